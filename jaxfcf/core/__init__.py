@@ -1,0 +1,1 @@
+"""Pure array kernels. They know no labels or files."""
