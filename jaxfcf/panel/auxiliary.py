@@ -1,0 +1,85 @@
+"""The auxiliary panel X, from which the factors are estimated."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int64
+
+from jaxfcf.errors import InputError
+from jaxfcf.panel.expressions import Variable
+from jaxfcf.panel.frequency import describe, frequency_of
+from jaxfcf.panel.layout import Layout
+from jaxfcf.panel.limits import MAX_VALUES, check_size
+from jaxfcf.panel.names import listed, loose
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliary:
+    values: Float64[np.ndarray, "T L"]
+    groups: Int64[np.ndarray, " L"]
+    names: tuple[str, ...]
+    dropped: dict[str, str]
+
+
+def from_variables(variables: Sequence[Variable], units: pd.Index) -> Auxiliary:
+    """One series for each variable and unit."""
+    names = [
+        variable.name if units.name is None else f"{variable.name}[{unit}]"
+        for variable in variables
+        for unit in units
+    ]
+    values = np.concatenate([variable.values for variable in variables]).T
+    return _usable_series(values, np.repeat(np.arange(len(variables)), len(units)), names)
+
+
+def from_wide_table(
+    wide: pd.DataFrame, source: str, layout: Layout, modelled: Iterable[str]
+) -> Auxiliary:
+    """The table's series at the panel's dates, without the `modelled` columns."""
+    dates, notes = layout.dates, layout.table.notes
+    ranges = (
+        f"the dates of {layout.table.source} run from {describe(dates)}, and those of "
+        f"{source} from {describe(wide.index)}."
+    )
+    if frequency_of(dates) != frequency_of(wide.index):
+        raise InputError(f"The tables differ in frequency: {ranges} Convert one to the other's.")
+    if not (shared := dates.isin(wide.index)).any():
+        raise InputError(f"The tables share no dates: {ranges} Date both in the same way.")
+    if not shared.all():
+        notes.append(f"{(~shared).sum():,} dates have no auxiliary data: {ranges}")
+
+    excluded = set(map(loose, modelled))
+    if left_out := [name for name in wide if loose(name) in excluded]:
+        notes.append(
+            f"Left out of the auxiliary series, being the outcome or the treatment: "
+            f"{listed(left_out)}."
+        )
+    wide = wide.drop(columns=left_out)
+    what = "The auxiliary panel would have {} values"
+    check_size(len(dates) * wide.shape[1], MAX_VALUES, what, "Use fewer series or dates.")
+    values = wide.reindex(dates).to_numpy(dtype=np.float64)
+    return _usable_series(values, np.zeros(wide.shape[1], dtype=np.int64), list(wide))
+
+
+def _usable_series(
+    values: Float64[np.ndarray, "T L"], groups: Int64[np.ndarray, " L"], names: list[str]
+) -> Auxiliary:
+    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    usable = lowest < highest
+    dropped = {
+        names[k]: "empty" if np.isnan(lowest[k]) else "constant" for k in np.flatnonzero(~usable)
+    }
+    if not usable.any():
+        cause = f"all are empty or constant over time ({listed(names, 5)})"
+        raise InputError(
+            f"No auxiliary series can be used: {cause if names else 'there are none'}. "
+            "Give auxiliary variables that change from date to date."
+        )
+    return Auxiliary(
+        np.ascontiguousarray(values if usable.all() else values[:, usable]),
+        np.unique(groups[usable], return_inverse=True)[1],
+        tuple(names[k] for k in np.flatnonzero(usable)),
+        dropped,
+    )

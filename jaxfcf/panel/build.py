@@ -1,0 +1,238 @@
+"""From a table and the roles of its columns to a Panel."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64
+
+from jaxfcf.errors import InputError
+from jaxfcf.panel.arguments import Lags, Roles, horizon_list, lag_lists, one_role, role_list
+from jaxfcf.panel.auxiliary import Auxiliary, from_variables, from_wide_table
+from jaxfcf.panel.expressions import Variable, evaluate
+from jaxfcf.panel.fred import fred_frame, has_transform_row, transform_note
+from jaxfcf.panel.labelled import Panel
+from jaxfcf.panel.layout import Layout, lay_out, shift
+from jaxfcf.panel.limits import MAX_VALUES, check_size
+from jaxfcf.panel.names import loose, quoted
+from jaxfcf.panel.options import ReadOptions
+from jaxfcf.panel.sources import FILE_SUFFIXES, is_path, load_table
+from jaxfcf.panel.table import Table
+from jaxfcf.panel.wide import date_column, series_by_date
+
+
+def build_panel(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    unit: str | None = None,
+    time: str | None = None,
+    controls: Roles = (),
+    auxiliary: Any = None,
+    instrument: Roles = None,
+    lags: Lags = None,
+    horizons: int | Sequence[int] = (0,),
+    read: ReadOptions = ReadOptions(),
+) -> Panel:
+    """Lay a long table out as arrays of units by dates.
+
+    A role is a column's name or an arithmetic expression of columns.
+
+    Args:
+        data: A pandas, Polars or Arrow table, or a file's path.
+        outcome: The role whose response is wanted.
+        treatment: The role whose effect is wanted.
+        unit: The column that names units, or None for one series.
+        time: The column of dates. FRED data and a frame indexed by date need none.
+        controls: Roles that enter each unit's regression.
+        auxiliary: Roles, each of which gives one series per unit; or a wide table or its path,
+            matched by date. By default the controls, or for FRED data all its other series.
+        instrument: One role or several.
+        lags: For each role, n for the lags 1 to n, or a list of lags. They become controls.
+        horizons: How many dates ahead the outcome is taken.
+        read: How to read a file, and the range of dates to keep.
+
+    Raises:
+        InputError: With the cause and the remedy, for any input that cannot be used.
+    """
+    if not isinstance(read, ReadOptions):
+        raise InputError(f"read must be a ReadOptions, not a {type(read).__name__}.")
+    table, fred = _load(data, read)
+    layout = _lay_out(table, unit, time, is_fred=fred is not None)
+    control_roles = role_list(controls, "controls")
+    instrument_roles = role_list(instrument, "instrument")
+    auxiliary_roles, wide = _split_auxiliary(auxiliary, layout.table)
+    lags_by_role = lag_lists(lags, len(layout.dates))
+    horizons = horizon_list(horizons, len(layout.dates))
+    count = 1 + len(horizons) + len(control_roles) + len(instrument_roles)
+    count += len(auxiliary_roles or control_roles) + sum(map(len, lags_by_role.values()))
+    what = f"{count:,} variables, lags and horizons would take {{}} values"
+    check_size(count * len(layout.units) * len(layout.dates), MAX_VALUES, what, "Use fewer.")
+
+    y = _observed(one_role(outcome, "outcome"), layout)
+    d = _observed(one_role(treatment, "treatment"), layout)
+    given_controls = [_observed(role, layout) for role in control_roles]
+    all_controls = given_controls + _lagged(lags_by_role, layout)
+    instruments = [_observed(role, layout) for role in instrument_roles]
+    _refuse_same("treatment", [d], "outcome", y)
+    _refuse_same("control", all_controls, "outcome", y)
+    _refuse_same("control", all_controls, "treatment", d)
+    _refuse_same("instrument", instruments, "outcome", y)
+    if fred is not None:
+        table.notes.extend(_transform_notes(fred, {"outcome": y, "treatment": d}))
+
+    modelled = y.columns | d.columns
+    if wide is not None:
+        x = _from_other_table(wide, layout, modelled, data_is_file=is_path(data))
+    elif auxiliary_roles:
+        x = from_variables([evaluate(role, layout) for role in auxiliary_roles], layout.units)
+    elif fred is not None and unit is None:
+        series = series_by_date(replace(layout.table, notes=[]), layout.dates.name)
+        x = from_wide_table(series, table.source, layout, modelled)
+    elif given_controls:
+        x = from_variables(given_controls, layout.units)
+    else:
+        raise InputError(
+            "There is nothing to estimate the factors from. Give auxiliary (--auxiliary): columns "
+            "that move with the factors, or a wide table by date. Or give controls, which then "
+            "serve as both."
+        )
+
+    return Panel(
+        outcomes={horizon: shift(y.values, -horizon) for horizon in horizons},
+        treatment=d.values,
+        controls=_stack(all_controls, layout),
+        instruments=_stack(instruments, layout) if instruments else None,
+        auxiliary=x.values,
+        auxiliary_groups=x.groups,
+        units=layout.units if unit is not None else pd.Index([y.name]),
+        dates=layout.dates,
+        unit_name=layout.units.name,
+        time_name=layout.dates.name,
+        outcome_name=y.name,
+        treatment_name=d.name,
+        control_names=tuple(control.name for control in all_controls),
+        instrument_names=tuple(each.name for each in instruments),
+        series_names=x.names,
+        dropped_series=x.dropped,
+        notes=tuple(dict.fromkeys(table.notes)),
+    )
+
+
+def _load(
+    data: Any, read: ReadOptions, description: str = "the table"
+) -> tuple[Table, dict | None]:
+    """The table, transformed if it is a FRED file, and for FRED data what `read_fred` records."""
+    table = load_table(data, read, description)
+    if has_transform_row(table):
+        transformed = load_table(fred_frame(table), read)
+        table = replace(transformed, source=table.source, notes=table.notes)
+    record = table.frame.attrs
+    table.frame.attrs = {}  # pandas would copy them deeply with every column that is taken
+    return table, record if "outliers_by_series" in record else None
+
+
+def _lay_out(table: Table, unit: Any, time: Any, is_fred: bool) -> Layout:
+    if is_fred and unit is None and (time is None or loose(str(time)) == "sasdate"):
+        time = date_column(table)
+    if time is None and unit is None and _holds_dates(table.frame.iloc[:, 0]):
+        time = table.names[0]
+    if time is None:
+        raise InputError(f"Give time (--time): the column of {table.source} that holds the dates.")
+    time = table.find(one_role(time, "time"))
+    if unit is None:
+        remedy = "If the table has several units, name their column with unit (--unit)."
+        return lay_out(table, None, time, remedy)
+    unit = table.find(one_role(unit, "unit"))
+    if unit == time:
+        raise InputError(f"unit and time are both {quoted(unit)}. For one series, give no unit.")
+    return lay_out(table, unit, time, "Keep one row for each unit and date.")
+
+
+def _holds_dates(cells: pd.Series) -> bool:
+    return cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype)
+
+
+def _split_auxiliary(auxiliary: Any, table: Table) -> tuple[list[str], Any]:
+    """Roles, or else a wide table. A column's name wins over a file's."""
+    if isinstance(auxiliary, os.PathLike | dict | np.ndarray) or hasattr(auxiliary, "columns"):
+        return [], auxiliary
+    roles = role_list(auxiliary, "auxiliary")
+    paths = [
+        role
+        for role in roles
+        if table.match(role) is None
+        and (role.lower().endswith(FILE_SUFFIXES) or os.path.isfile(role))
+    ]
+    if paths and len(roles) > 1:
+        raise InputError(
+            f"auxiliary names the file {quoted(paths[0])} and more besides. "
+            "Give either one wide table or a list of columns."
+        )
+    return ([], paths[0]) if paths else (roles, None)
+
+
+def _from_other_table(
+    wide: Any, layout: Layout, modelled: frozenset[str], data_is_file: bool
+) -> Auxiliary:
+    read = layout.table.options
+    if data_is_file:  # these describe the layout of one file
+        read = replace(read, delimiter=None, sheet=None, header_row=None)
+    # The outlier rule depends on the range, but a mismatch should show the table's whole range.
+    table, fred = _load(wide, read, "the auxiliary table")
+    whole = replace(table, options=replace(read, start=None, end=None))
+    series = series_by_date(whole, date_column(table, layout.dates.name))
+    layout.table.notes.extend(table.notes)
+    if fred is not None and fred["transformed"]:
+        layout.table.notes.append(
+            f"The series of {table.source} are transformed by their FRED codes. "
+            f"Outliers made missing: {fred['outliers']}."
+        )
+    return from_wide_table(series, table.source, layout, modelled)
+
+
+def _observed(role: str, layout: Layout) -> Variable:
+    variable = evaluate(role, layout)
+    if np.isnan(variable.values).all():
+        raise InputError(
+            f"{quoted(variable.name)} is missing at every date, so no unit could be used. "
+            f"Check its cells in {layout.table.source}, or leave it out."
+        )
+    return variable
+
+
+def _lagged(lags_by_role: dict[str, list[int]], layout: Layout) -> list[Variable]:
+    variables = {role: _observed(role, layout) for role in lags_by_role}
+    return [
+        Variable(f"lag({variable.name}, {lag})", shift(variable.values, lag), variable.columns)
+        for role, variable in variables.items()
+        for lag in lags_by_role[role]
+    ]
+
+
+def _refuse_same(kind: str, variables: list[Variable], other_kind: str, other: Variable) -> None:
+    for variable in variables:
+        if np.array_equal(variable.values, other.values, equal_nan=True):
+            raise InputError(
+                f"The {kind} {quoted(variable.name)} is the same as the {other_kind} "
+                f"{quoted(other.name)}, so no effect can be estimated. Use another {kind}."
+            )
+
+
+def _transform_notes(fred: dict, variables: dict[str, Variable]) -> list[str]:
+    notes = (
+        transform_note(fred, role, column)
+        for role, variable in variables.items()
+        for column in sorted(variable.columns)
+    )
+    return [note for note in notes if note]
+
+
+def _stack(variables: list[Variable], layout: Layout) -> Float64[np.ndarray, "N T K"]:
+    if not variables:
+        return np.empty((*layout.shape, 0))
+    return np.stack([variable.values for variable in variables], axis=-1)

@@ -1,0 +1,66 @@
+"""Finding the table among the titles, empty rows and footnotes of a sheet or a text file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxfcf.errors import InputError
+from jaxfcf.panel.names import quoted
+from jaxfcf.panel.options import option
+from jaxfcf.panel.table import unnamed
+
+ROWS_SEARCHED = 200
+
+
+def is_filled(cell: object) -> bool:
+    return bool(str(cell).strip())
+
+
+def find_header(rows: Sequence[Sequence[object]], header_row: int | None, source: str) -> int:
+    """The position of the column names: the first row about as full as any."""
+    if header_row is not None:
+        if header_row > len(rows) or not any(map(is_filled, rows[header_row - 1])):
+            raise InputError(
+                f"Row {header_row} of {source} is empty. Check {option('header_row')}."
+            )
+        return header_row - 1
+    # The first cell is not counted: titles fill it, and a header above row labels does not.
+    counts = [sum(map(is_filled, row[1:])) for row in rows[:ROWS_SEARCHED]]
+    threshold = 0.75 * max(counts)
+    return next(position for position, count in enumerate(counts) if count >= threshold)
+
+
+def name_columns(
+    body: pd.DataFrame, header: Sequence[object], source: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of data under their names, and a note if text below them was skipped."""
+    filled = filled_cells(body)
+    names = [_column_name(cell) for cell in header] + [""] * (body.shape[1] - len(header))
+    body.columns = [name if name.strip() else unnamed(k) for k, name in enumerate(names)]
+    counts = filled.sum(axis=1)
+    is_data = counts > 0
+    notes = []
+    # A lone cell below the last row of data is a footnote, unless it is a date with no values.
+    last_data = np.flatnonzero(counts > 1).max(initial=-1)
+    for position in last_data + 1 + np.flatnonzero(is_data[last_data + 1 :]):
+        cell = body.iloc[position, filled[position].argmax()]
+        if isinstance(cell, str) and sum(map(str.isalpha, cell)) > 3:
+            is_data[position] = False
+            notes.append(f"Text below the table in {source} was skipped: {quoted(cell)}.")
+    in_use = filled.any(axis=0) | np.array([is_filled(name) for name in names])
+    return body.loc[is_data, in_use], notes[:1]
+
+
+def filled_cells(frame: pd.DataFrame) -> Bool[np.ndarray, "rows columns"]:
+    filled = frame.notna().to_numpy(copy=True)
+    for position, (_, cells) in enumerate(frame.items()):
+        if cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
+            filled[:, position] &= (cells.astype(str).str.strip() != "").to_numpy(dtype=bool)
+    return filled
+
+
+def _column_name(cell: object) -> str:
+    """A spreadsheet stores the heading 1990 as a float."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)

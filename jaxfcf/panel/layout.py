@@ -1,0 +1,109 @@
+"""Where each row of a long table goes in the grid of units by dates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int64
+
+from jaxfcf.errors import InputError
+from jaxfcf.panel.dates import REGULAR_DATES, keep_range, read_dates
+from jaxfcf.panel.frequency import date_label, describe, frequency_of, grid_size, regular_grid
+from jaxfcf.panel.limits import MAX_DATES, MAX_GRID_CELLS, check_size
+from jaxfcf.panel.names import listed, quoted
+from jaxfcf.panel.table import Table
+from jaxfcf.panel.units import read_units
+
+Grid = Float64[np.ndarray, "N T"]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    table: Table
+    units: pd.Index  # has no name where the table is one series
+    dates: pd.Index
+    cells: Int64[np.ndarray, " rows"]  # each row's position in the flattened grid
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), len(self.dates)
+
+    def column(self, name: str) -> Grid:
+        grid = np.full(self.shape, np.nan)
+        grid.reshape(-1)[self.cells] = self.table.numbers(name)
+        return grid
+
+    def label(self, cell: int) -> str:
+        unit, date = divmod(cell, len(self.dates))
+        label = f"{self.dates.name} {date_label(self.dates[date])}"
+        if self.units.name is None:
+            return label
+        return f"{self.units.name} {quoted(self.units[unit])} and {label}"
+
+    def place(self, cell: int) -> str:
+        rows = np.flatnonzero(self.cells == cell)
+        return self.label(cell) + (f" ({self.table.place(rows[0])})" if len(rows) else "")
+
+
+def lay_out(table: Table, unit: str | None, time: str, repeat_remedy: str) -> Layout:
+    """`repeat_remedy` is the advice for a unit and date that come twice."""
+    table, row_dates = keep_range(table, read_dates(table, time))
+    if unit is None:
+        row_units, units = np.zeros(len(row_dates), dtype=np.int64), pd.Index([0])
+    else:
+        row_units, units = read_units(table, unit)
+    _check_grid(row_dates, len(units), time)
+    dates = regular_grid(row_dates).rename(time)
+    layout = Layout(table, units, dates, row_units * len(dates) + dates.get_indexer(row_dates))
+    _refuse_repeats(layout, repeat_remedy)
+    table.notes.extend(_notes_on_gaps(dates, row_dates, table.source))
+    return layout
+
+
+def shift(grid: Grid, dates_back: int) -> Grid:
+    """Each unit's values so many dates earlier; a negative number looks ahead."""
+    shifted = np.full_like(grid, np.nan)
+    length = max(0, grid.shape[1] - abs(dates_back))
+    if dates_back >= 0:
+        shifted[:, grid.shape[1] - length :] = grid[:, :length]
+    else:
+        shifted[:, :length] = grid[:, grid.shape[1] - length :]
+    return shifted
+
+
+def _check_grid(row_dates: pd.Index, units: int, time: str) -> None:
+    size, distinct = grid_size(row_dates), row_dates.nunique()
+    grid = f"The dates in column {quoted(time)} ({describe(row_dates)})"
+    check_size(size, MAX_DATES, f"{grid} make a grid of {{}} dates", REGULAR_DATES)
+    if size > 10 * distinct + 100:
+        raise InputError(f"{grid} fill only {distinct:,} of {size:,} dates. {REGULAR_DATES}")
+    cells = f"{units:,} units by {size:,} dates make {{}} cells"
+    remedy = f"Check the unit and time columns. {REGULAR_DATES}"
+    check_size(units * size, MAX_GRID_CELLS, cells, remedy)
+    sparse_limit = max(100 * len(row_dates), MAX_GRID_CELLS // 40)
+    check_size(units * size, sparse_limit, f"{cells} for {len(row_dates):,} rows", remedy)
+
+
+def _refuse_repeats(layout: Layout, remedy: str) -> None:
+    repeated = pd.Index(layout.cells).duplicated()
+    if repeated.any():
+        cell = int(layout.cells[repeated.argmax()])
+        first, second = layout.table.frame.index[layout.cells == cell][:2]
+        total = f" In all, {repeated.sum():,} rows are repeats." if repeated.sum() > 1 else ""
+        raise InputError(
+            f"Rows {first} and {second} of {layout.table.source} are both for "
+            f"{layout.label(cell)}.{total} {remedy}"
+        )
+
+
+def _notes_on_gaps(dates: pd.Index, row_dates: pd.Index, source: str) -> list[str]:
+    notes = []
+    if len(gaps := dates.difference(row_dates.unique())):
+        notes.append(
+            f"There is no row in {source} for {listed([date_label(gap) for gap in gaps], 5)}. "
+            "Such dates are missing, and count in lags."
+        )
+    frequency = frequency_of(dates)
+    if frequency.step > 1 or frequency.unit == "weekday":
+        notes.append(f"There is a date in {source} {frequency}; lags count in those steps.")
+    return notes

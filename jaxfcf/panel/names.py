@@ -1,0 +1,49 @@
+"""Matching the names that users type to the columns of a table."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+from jaxfcf.errors import InputError
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+def tidy(text: str) -> str:
+    """Text without stray spaces or invisible marks, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def loose(text: str) -> str:
+    """The form in which names that differ only in case or stray spaces are equal."""
+    return tidy(text).casefold()
+
+
+def quoted(value: object) -> str:
+    """A cell or a name for a message: short, and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def listed(values: Sequence[object], most: int = 12) -> str:
+    shown = ", ".join(quoted(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def match_name(name: str, columns: Sequence[str]) -> str | None:
+    """The column called exactly `name`, or else the one that differs in case or spaces."""
+    matches = [column for column in columns if column == name]
+    for form in (tidy, loose):
+        matches = matches or [column for column in columns if form(column) == form(name)]
+    if len(matches) > 1:
+        raise InputError(
+            f"{len(matches)} columns answer to the name {quoted(name)}: {listed(matches)}. "
+            "Give each column a name of its own."
+        )
+    return matches[0] if matches else None
+
+
+def nearest_name(name: str, columns: Sequence[str], cutoff: float = 0.6) -> str | None:
+    by_form = {loose(column): column for column in columns}
+    close = difflib.get_close_matches(loose(name), by_form, n=1, cutoff=cutoff)
+    return by_form[close[0]] if close else None

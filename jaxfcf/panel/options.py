@@ -1,0 +1,71 @@
+"""Settings for reading a table. Importing them does not import pandas."""
+
+import codecs
+import datetime
+from dataclasses import dataclass
+
+from jaxfcf.errors import InputError
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+DateBound = str | int | datetime.date | None
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a table. Whatever is left as None is worked out from the table itself.
+
+    Attributes:
+        encoding: A text file's encoding, such as "cp1250".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",". The other one then separates thousands.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/1990.
+        sheet: An Excel sheet's name, or its position counting from 1.
+        header_row: The row that holds the column names, counting from 1.
+        start: The first date to keep, such as 1970, "1970Q2" or "1970-03".
+        end: The last date to keep.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | int | None = None
+    header_row: int | None = None
+    start: DateBound = None
+    end: DateBound = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None and not _is_text_encoding(self.encoding):
+            self._refuse("encoding", "the name of an encoding, such as utf-8 or cp1252")
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(str(self.delimiter).lower(), str(self.delimiter))
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+                self._refuse("delimiter", "one character, such as ';', or the word tab")
+            object.__setattr__(self, "delimiter", delimiter)
+        if self.decimal not in (None, ".", ","):
+            self._refuse("decimal", "'.' or ','")
+        if self.date_order not in (None, *DATE_ORDERS):
+            self._refuse("date_order", "dmy, mdy or ymd")
+        if self.header_row is not None and (
+            not isinstance(self.header_row, int) or self.header_row < 1
+        ):
+            self._refuse("header_row", "a row number, counting from 1")
+
+    def _refuse(self, name: str, expected: str) -> None:
+        raise InputError(f"{option(name)} must be {expected}, not {getattr(self, name)!r}.")
+
+
+def option(name: str) -> str:
+    """An option as messages cite it, for users of both Python and the command line."""
+    return f"the read option {name} (--{name.replace('_', '-')})"
+
+
+def _is_text_encoding(name: str) -> bool:
+    try:
+        codecs.lookup(name)
+        "a".encode(name)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True

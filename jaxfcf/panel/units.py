@@ -1,0 +1,56 @@
+"""Reading a unit column."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int64
+
+from jaxfcf.errors import InputError
+from jaxfcf.panel.names import listed, quoted, tidy
+from jaxfcf.panel.table import Table
+
+# A code with a leading zero stays text, as does one too long for an integer.
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
+
+
+def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.Index]:
+    """Each row's position among the units, and their sorted labels."""
+    cells = table.frame[name]
+    if table.value_labels is not None and name in table.value_labels:
+        cells = table.value_labels[name].loc[cells.index]
+    try:
+        codes, distinct = pd.factorize(cells)
+    except TypeError:
+        raise table.cell_error(name, 0, "which cannot name a unit. Use text or numbers.") from None
+    labels = [_label(value) for value in distinct]
+    blank = [position for position, label in enumerate(labels) if label in ("", ".")]
+    if (missing := np.isin(codes, [-1, *blank])).any():
+        raise InputError(
+            f"Column {quoted(name)} has no unit in {table.place(int(missing.argmax()))}. Fill it "
+            "in, or delete the row. (pandas.read_csv turns a unit named NA into a missing value: "
+            "pass the file's path instead.)"
+        )
+    numbers = [_WHOLE_NUMBER.fullmatch(label) for label in labels]
+    index = pd.Index([int(n[1]) for n in numbers if n] if all(numbers) else labels)
+    positions, units = index.factorize(sort=True)
+    _note_lookalikes(units, table.notes)
+    return positions[codes], units.rename(name)
+
+
+def _label(value: object) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return tidy(str(value))
+
+
+def _note_lookalikes(units: pd.Index, notes: list[str]) -> None:
+    spellings = defaultdict(list)
+    for unit in units:
+        spellings[str(unit).casefold().lstrip("0")].append(unit)
+    if alike := [unit for group in spellings.values() if len(group) > 1 for unit in group]:
+        notes.append(
+            f"These units differ only in case or leading zeros and were kept apart: "
+            f"{listed(alike)}. If they are the same, spell them alike."
+        )
