@@ -1,7 +1,7 @@
 """The auxiliary panel X, from which the factors are estimated."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from jaxtyping import Float64, Int64
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.expressions import Variable
+from jaxfcf.panel.fred import uncoded_series
 from jaxfcf.panel.frequency import describe, frequency_of
 from jaxfcf.panel.layout import Layout
 from jaxfcf.panel.limits import MAX_VALUES, check_size
@@ -35,9 +36,12 @@ def from_variables(variables: Sequence[Variable], units: pd.Index) -> Auxiliary:
 
 
 def from_wide_table(
-    wide: pd.DataFrame, source: str, layout: Layout, modelled: Iterable[str]
+    wide: pd.DataFrame, source: str, layout: Layout, modelled: Iterable[str], fred: dict | None
 ) -> Auxiliary:
-    """The table's series at the panel's dates, without the `modelled` columns."""
+    """The table's series at the panel's dates, without the `modelled` columns.
+
+    `fred` is what `read_fred` records about the table, if it came from there.
+    """
     dates, notes = layout.dates, layout.table.notes
     ranges = (
         f"the dates of {layout.table.source} run from {describe(dates)}, and those of "
@@ -56,11 +60,13 @@ def from_wide_table(
             f"Left out of the auxiliary series, being the outcome or the treatment: "
             f"{listed(left_out)}."
         )
-    wide = wide.drop(columns=left_out)
+    uncoded = [name for name in (uncoded_series(fred) if fred else []) if name in wide]
+    wide = wide.drop(columns=left_out + uncoded)
     what = "The auxiliary panel would have {} values"
     check_size(len(dates) * wide.shape[1], MAX_VALUES, what, "Use fewer series or dates.")
     values = wide.reindex(dates).to_numpy(dtype=np.float64)
-    return _usable_series(values, np.zeros(wide.shape[1], dtype=np.int64), list(wide))
+    x = _usable_series(values, np.zeros(wide.shape[1], dtype=np.int64), list(wide))
+    return replace(x, dropped=x.dropped | dict.fromkeys(uncoded, "FRED gives it no transform"))
 
 
 def _usable_series(

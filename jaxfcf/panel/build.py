@@ -1,6 +1,7 @@
 """From a table and the roles of its columns to a Panel."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -92,7 +93,7 @@ def build_panel(
         x = from_variables([evaluate(role, layout) for role in auxiliary_roles], layout.units)
     elif fred is not None and unit is None:
         series = series_by_date(replace(layout.table, notes=[]), layout.dates.name)
-        x = from_wide_table(series, table.source, layout, modelled)
+        x = from_wide_table(series, table.source, layout, modelled, fred)
     elif given_controls:
         x = from_variables(given_controls, layout.units)
     else:
@@ -180,19 +181,33 @@ def _from_other_table(
     wide: Any, layout: Layout, modelled: frozenset[str], data_is_file: bool
 ) -> Auxiliary:
     read = layout.table.options
-    if data_is_file:  # these describe the layout of one file
+    if data_is_file:  # these describe the layout of the main file only
         read = replace(read, delimiter=None, sheet=None, header_row=None)
-    # The outlier rule depends on the range, but a mismatch should show the table's whole range.
-    table, fred = _load(wide, read, "the auxiliary table")
-    whole = replace(table, options=replace(read, start=None, end=None))
-    series = series_by_date(whole, date_column(table, layout.dates.name))
+    try:
+        series, table, fred = _load_wide(wide, read, layout.dates.name)
+    except InputError as error:
+        # A downloaded table need not share the conventions of the user's own.
+        try:
+            plain = ReadOptions(start=read.start, end=read.end)
+            series, table, fred = _load_wide(wide, plain, layout.dates.name)
+        except InputError:
+            if data_is_file and re.search("--(delimiter|sheet|header-row)", str(error)):
+                remedy = "That option applies to the main file, so save this table as a plain CSV."
+                raise InputError(f"{error} {remedy}") from None
+            raise error from None
     layout.table.notes.extend(table.notes)
     if fred is not None and fred["transformed"]:
         layout.table.notes.append(
             f"The series of {table.source} are transformed by their FRED codes. "
             f"Outliers made missing: {fred['outliers']}."
         )
-    return from_wide_table(series, table.source, layout, modelled)
+    return from_wide_table(series, table.source, layout, modelled, fred)
+
+
+def _load_wide(wide: Any, read: ReadOptions, time: str) -> tuple[pd.DataFrame, Table, dict | None]:
+    table, fred = _load(wide, read, "the auxiliary table")
+    uncut = replace(table, options=replace(read, start=None, end=None))  # a mismatch shows it all
+    return series_by_date(uncut, date_column(table, time)), table, fred
 
 
 def _observed(role: str, layout: Layout) -> Variable:

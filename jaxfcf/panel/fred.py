@@ -1,21 +1,24 @@
 """FRED-MD and FRED-QD files (McCracken and Ng), as downloaded."""
 
 import os
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxfcf.errors import InputError
+from jaxfcf.errors import InputError, JaxfcfWarning
 from jaxfcf.panel.dates import keep_range
 from jaxfcf.panel.frequency import date_label
-from jaxfcf.panel.names import loose, quoted
+from jaxfcf.panel.names import listed, loose, quoted
 from jaxfcf.panel.options import DateBound, ReadOptions
 from jaxfcf.panel.sources import load_table
 from jaxfcf.panel.table import Table
 from jaxfcf.panel.wide import series_by_date
 
+NO_CODE = 0  # in published FRED-QD files, though the authors define only 1 to 7
 TRANSFORMS = {
+    NO_CODE: "levels",
     1: "levels",
     2: "first differences",
     3: "second differences",
@@ -25,7 +28,7 @@ TRANSFORMS = {
     7: "first differences of growth rates",
 }
 OUTLIER_RANGES = 10  # interquartile ranges from the median
-_DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}
+_DIFFERENCES = {2: 1, 3: 2, 5: 1, 6: 2, 7: 1}
 
 
 def read_fred(
@@ -58,7 +61,15 @@ def read_fred(
             f"{table.source} is not a FRED-MD or FRED-QD file: no row of transform codes follows "
             "its header. Use the file as downloaded, or pass it as an ordinary table."
         )
-    return fred_frame(table, transform=transform, outliers=outliers)
+    frame = fred_frame(table, transform=transform, outliers=outliers)
+    if uncoded := uncoded_series(frame.attrs):
+        warnings.warn(
+            f"{table.source} gives {listed(uncoded)} the transform code 0, which FRED does not "
+            "define. Such a series stays in levels, and is not used to estimate factors.",
+            JaxfcfWarning,
+            stacklevel=2,
+        )
+    return frame
 
 
 def has_transform_row(table: Table) -> bool:
@@ -97,6 +108,12 @@ def fred_frame(table: Table, *, transform: bool = True, outliers: bool = True) -
     return frame
 
 
+def uncoded_series(attrs: dict) -> list[str]:
+    """The series left in levels among stationary ones, whose trend would pass for a factor."""
+    codes = attrs["transforms"] if attrs["transformed"] else {}
+    return [name for name, code in codes.items() if code == NO_CODE]
+
+
 def transform_note(attrs: dict, role: str, name: str) -> str | None:
     """What was done to one series, given the `attrs` of a frame from `read_fred`."""
     if name not in attrs["transforms"]:
@@ -133,7 +150,7 @@ def _transform(series: pd.Series, code: int) -> pd.Series:
     elif code == 7:
         _refuse_values(series, (series == 0) & series.shift(-1).notna(), "divides by it (code 7)")
         series = series / series.shift() - 1
-    for _ in range(_DIFFERENCES[code]):
+    for _ in range(_DIFFERENCES.get(code, 0)):
         series = series.diff()
     return series
 
