@@ -12,6 +12,13 @@ Roles = str | Sequence[str] | None
 Lags = Mapping[str, int | Sequence[int]] | None
 
 
+def is_table(value: Any) -> bool:
+    # Asking a lazy frame itself for its columns would run its query.
+    return (
+        hasattr(type(value), "columns") or isinstance(value, dict) or getattr(value, "ndim", 1) > 1
+    )
+
+
 def one_role(role: Any, argument: str) -> str:
     """A frame's columns may be named by integers, so those are names too."""
     if isinstance(role, os.PathLike):
@@ -27,7 +34,7 @@ def role_list(roles: Any, argument: str) -> list[str]:
         return []
     if isinstance(roles, set | frozenset):
         roles = sorted(roles, key=str)
-    if isinstance(roles, str) or not isinstance(roles, Iterable) or hasattr(roles, "columns"):
+    if isinstance(roles, str) or not isinstance(roles, Iterable) or is_table(roles):
         roles = [roles]
     return [one_role(role, f"Each item of {argument}") for role in roles]
 

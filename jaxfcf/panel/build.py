@@ -11,7 +11,15 @@ import pandas as pd
 from jaxtyping import Float64
 
 from jaxfcf.errors import InputError
-from jaxfcf.panel.arguments import Lags, Roles, horizon_list, lag_lists, one_role, role_list
+from jaxfcf.panel.arguments import (
+    Lags,
+    Roles,
+    horizon_list,
+    is_table,
+    lag_lists,
+    one_role,
+    role_list,
+)
 from jaxfcf.panel.auxiliary import Auxiliary, from_variables, from_wide_table
 from jaxfcf.panel.expressions import Variable, evaluate
 from jaxfcf.panel.fred import fred_frame, has_transform_row, transform_note
@@ -160,7 +168,7 @@ def _holds_dates(cells: pd.Series) -> bool:
 
 def _split_auxiliary(auxiliary: Any, table: Table) -> tuple[list[str], Any]:
     """Roles, or else a wide table. A column's name wins over a file's."""
-    if isinstance(auxiliary, os.PathLike | dict | np.ndarray) or hasattr(auxiliary, "columns"):
+    if isinstance(auxiliary, os.PathLike) or is_table(auxiliary):
         return [], auxiliary
     roles = role_list(auxiliary, "auxiliary")
     paths = [

@@ -77,7 +77,8 @@ def _read_distinct(
     if isinstance(values, pd.CategoricalIndex):
         values = pd.Index(list(values))
     if isinstance(values, pd.PeriodIndex):
-        return coarsen(values.to_timestamp())
+        is_yearly = values.freqstr.startswith("Y")
+        return pd.Index(values.year) if is_yearly else coarsen(values.to_timestamp())
     if isinstance(values, pd.DatetimeIndex):
         return _from_timestamps(values)
     if values.dtype.kind in "iuf":
@@ -94,7 +95,14 @@ def _read_distinct(
         raise refuse(int(is_number.argmin()), problem)
     if any(map(_ISO_TIME.fullmatch, texts)):
         return _from_iso_times(texts, refuse)
-    return _from_spellings(texts, order, refuse, notes)
+    return _from_spellings(_mark_quarters(texts), order, refuse, notes)
+
+
+def _mark_quarters(texts: list[str]) -> list[str]:
+    """1990:4 is a quarter, not April, where several years each stop at 4."""
+    parts = [re.fullmatch(r"(\d{4})(?::0?|[-/])([1-4])", text) for text in texts]
+    quarters = [f"{part[1]}q{part[2]}" for part in parts if part]
+    return quarters if all(parts) and len({text[:4] for text in texts}) > 1 else texts
 
 
 def _from_timestamps(stamps: pd.DatetimeIndex) -> pd.Index:
@@ -135,6 +143,9 @@ def _from_numbers(numbers: Float64[np.ndarray, " dates"], refuse: _Refusal) -> p
         if _are_years(years) and np.ptp(years) > 0 and ((within > 0) & (within <= per_year)).all():
             per_year = 4 if set(within) == {1, 2, 3, 4} else per_year
             return _from_months(years * 12 + (within - 1) * (12 // per_year))
+    if whole.min() == 0 and whole.max() == 99 and np.diff(np.sort(whole)).max() > 20:
+        problem = "and also 0, so its years seem to cross a century. Write them with four digits."
+        raise refuse(int(whole.argmax()), problem)
     return pd.Index(whole)
 
 

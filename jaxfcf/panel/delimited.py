@@ -15,6 +15,7 @@ import pyarrow.csv
 from jaxfcf.errors import InputError
 from jaxfcf.panel.encoding import decode
 from jaxfcf.panel.header import ROWS_SEARCHED, find_header, is_filled, name_columns
+from jaxfcf.panel.limits import MAX_COLUMNS, check_size
 from jaxfcf.panel.names import quoted
 from jaxfcf.panel.options import ReadOptions, option
 from jaxfcf.panel.table import Table
@@ -40,8 +41,13 @@ def read_delimited(raw: bytes, source: str, options: ReadOptions) -> Table:
     header = rows[position]
     body = text[sum(map(len, lines[: line_ends[position]])) :]
     width = max(len(header), _usual_width(rows[position + 1 :])[0])
+    check_size(
+        width, MAX_COLUMNS, f"{source} has {{}} columns", "Use a row for each unit and date."
+    )
     cells = _read_rows(body, delimiter, header, width, position + 2, source)
     frame, skipped = name_columns(cells, header, source)
+    if not text.endswith("\n") and len(frame) and frame.index[-1] == cells.index[-1]:
+        notes += _note_on_short_end(frame.iloc[:, -1], source)
     return Table(frame, source, options, delimiter, header_was_sought=True, notes=notes + skipped)
 
 
@@ -103,7 +109,8 @@ def _read_rows(
 
     mended = {}
     for number, line in ragged.items():
-        is_cut = number == numbers[-1] and not ends_cleanly
+        # An empty line sets a footnote apart; a line with no end that lacks one was cut.
+        is_cut = number == numbers[-1] and not ends_cleanly and not body.endswith("\n\n" + line)
         mended[number] = _mend(line, delimiter, header, width, is_cut, f"Row {number} of {source}")
     if mended:
         extra = pd.DataFrame.from_dict(mended, "index", pd.StringDtype("pyarrow"), names)
@@ -119,12 +126,11 @@ def _mend(
     """A row of another width, if it is plain which of its cells is in which column."""
     cells = _cells(line, delimiter)
     named = max((k + 1 for k, name in enumerate(header) if is_filled(name)), default=width)
-    if not any(map(is_filled, cells)) or line.startswith("#"):
+    if not any(map(is_filled, cells)) or re.match(r"#(?!\d)", line):
         return [""] * width
     if len(cells) >= named and not any(map(is_filled, cells[named:])):
         return (cells + [""] * width)[:width]
-    is_prose = len(cells) == 1 or re.match(r"(?i)\W*(sources?|notes?)\b", line)
-    if is_prose and not (is_cut and " " not in line):
+    if (len(cells) == 1 and not is_cut) or re.match(r"(?i)\W*(sources?|notes?)\b", line):
         return [line] + [""] * (width - 1)
     if line.count('"') % 2:
         remedy = "It has a quotation mark that is not closed."
@@ -155,8 +161,20 @@ def _refuse_open_quote(frame: pd.DataFrame, body: str, delimiter: str, source: s
         return
     for _, cells in frame.items():
         for number, cell in cells[cells.str.contains("\n", regex=False)].items():
-            if cell.count(delimiter) >= frame.shape[1] - 1:
+            runs_to_end = number == frame.index[-1] and body.count('"') % 2 and cell[-1] == "\n"
+            if runs_to_end or cell.count(delimiter) >= frame.shape[1] - 1:
                 raise InputError(
-                    f"Row {number} of {source} has a quotation mark that is not closed, so the "
-                    "rows after it would be lost. Close it or remove it."
+                    f"Row {number} of {source} has a quotation mark that is not closed. "
+                    "Close it or remove it, and check that the file is not cut off."
                 )
+
+
+def _note_on_short_end(last_column: pd.Series, source: str) -> list[str]:
+    """A cut inside the very last cell leaves a valid file, so it can only be suspected."""
+    lengths = last_column.tail(ROWS_SEARCHED).str.len()
+    if lengths.iloc[-1] >= lengths.median():
+        return []
+    return [
+        f"{source} ends in the short cell {quoted(last_column.iloc[-1])} with no line break. "
+        "Check that the file is not cut off."
+    ]

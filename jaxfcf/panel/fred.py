@@ -83,8 +83,11 @@ def fred_frame(table: Table, *, transform: bool = True, outliers: bool = True) -
     is_data = ~np.isin(rows, [k for k, t in enumerate(titles) if t in ("transform", "factors")])
     if not is_data.any():
         raise InputError(f"{table.source} has no rows of data. Download it again.")
-    whole = replace(table, options=replace(table.options, start=None, end=None), notes=[])
-    frame = series_by_date(whole.keep(is_data), table.names[0]).rename_axis("date")
+    whole = table.keep(is_data)
+    as_published = whole.frame.iloc[:, 0].astype(str).str.match(r"\d\d?/0?1/").all()
+    order = "mdy" if as_published else table.options.date_order
+    options = replace(table.options, date_order=order, start=None, end=None)
+    frame = series_by_date(replace(whole, options=options), table.names[0]).rename_axis("date")
     code_cells = table.frame.iloc[titles.index("transform")]
     codes = {name: _code(code_cells[name], name) for name in frame}
     if transform:

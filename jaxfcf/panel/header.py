@@ -1,6 +1,8 @@
 """Finding the table among the titles, empty rows and footnotes of a sheet or a text file."""
 
+import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,10 @@ def is_filled(cell: object) -> bool:
     return bool(str(cell).strip())
 
 
+def has_number(row: Sequence[object]) -> bool:
+    return any(re.match(r"\s*-?\.?\d", str(cell)) for cell in row)
+
+
 def find_header(rows: Sequence[Sequence[object]], header_row: int | None, source: str) -> int:
     """The position of the column names: the first row about as full as any."""
     if header_row is not None:
@@ -29,18 +35,23 @@ def find_header(rows: Sequence[Sequence[object]], header_row: int | None, source
     # The first cell is not counted: titles fill it, and a header above row labels does not.
     counts = [sum(map(is_filled, row[1:])) for row in rows[:ROWS_SEARCHED]]
     threshold = 0.75 * max(counts)
-    return next(position for position, count in enumerate(counts) if count >= threshold)
+    full = [position for position, count in enumerate(counts) if count >= threshold]
+    for position, following in pairwise(full):
+        # A line that starts with # is a comment, unless it is the last before the numbers.
+        if not _is_comment(rows[position]) or has_number(rows[following]):
+            return position
+    return full[-1]
 
 
 def name_columns(
     body: pd.DataFrame, header: Sequence[object], source: str
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows of data under their names, and a note if text below them was skipped."""
-    filled = filled_cells(body)
+    filled = _filled_cells(body)
     names = [_column_name(cell) for cell in header] + [""] * (body.shape[1] - len(header))
     body.columns = [name if name.strip() else unnamed(k) for k, name in enumerate(names)]
     counts = filled.sum(axis=1)
-    is_data = counts > 0
+    is_data = (counts > 0) & ~_repeats_header(body, header)
     notes = []
     # A lone cell below the last row of data is a footnote, unless it is a date with no values.
     last_data = np.flatnonzero(counts > 1).max(initial=-1)
@@ -53,12 +64,25 @@ def name_columns(
     return body.loc[is_data, in_use], notes[:1]
 
 
-def filled_cells(frame: pd.DataFrame) -> Bool[np.ndarray, "rows columns"]:
+def _filled_cells(frame: pd.DataFrame) -> Bool[np.ndarray, "rows columns"]:
     filled = frame.notna().to_numpy(copy=True)
     for position, (_, cells) in enumerate(frame.items()):
         if cells.dtype == object or isinstance(cells.dtype, pd.StringDtype):
             filled[:, position] &= (cells.astype(str).str.strip() != "").to_numpy(dtype=bool)
     return filled
+
+
+def _repeats_header(body: pd.DataFrame, header: Sequence[object]) -> Bool[np.ndarray, " rows"]:
+    """Files that were joined end to end keep each one's header."""
+    repeats = np.ones(len(body), dtype=bool)
+    for position, name in enumerate(header):
+        if repeats.any():
+            repeats &= (body.iloc[:, position] == name).to_numpy(dtype=bool)
+    return repeats
+
+
+def _is_comment(row: Sequence[object]) -> bool:
+    return bool(row) and str(row[0]).startswith("#")
 
 
 def _column_name(cell: object) -> str:

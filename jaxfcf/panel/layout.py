@@ -76,7 +76,10 @@ def _check_grid(row_dates: pd.Index, units: int, time: str) -> None:
     grid = f"The dates in column {quoted(time)} ({describe(row_dates)})"
     check_size(size, MAX_DATES, f"{grid} make a grid of {{}} dates", REGULAR_DATES)
     if size > 10 * distinct + 100:
-        raise InputError(f"{grid} fill only {distinct:,} of {size:,} dates. {REGULAR_DATES}")
+        remedy = REGULAR_DATES
+        if row_dates.dtype.kind == "i" and row_dates.min() > 10_000 and row_dates.max() < 80_000:
+            remedy = "If these are a spreadsheet's day numbers, format the column as dates."
+        raise InputError(f"{grid} fill only {distinct:,} of {size:,} dates. {remedy}")
     cells = f"{units:,} units by {size:,} dates make {{}} cells"
     remedy = f"Check the unit and time columns. {REGULAR_DATES}"
     check_size(units * size, MAX_GRID_CELLS, cells, remedy)

@@ -3,6 +3,7 @@
 from jaxfcf.errors import InputError
 
 MAX_FILE_BYTES = 2_000_000_000
+MAX_COLUMNS = 50_000
 MAX_DATES = 1_000_000
 MAX_GRID_CELLS = 40_000_000  # units × dates
 MAX_VALUES = 400_000_000  # in a table, or in all the arrays of a panel

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from jaxfcf.errors import InputError
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_PLAIN = str.maketrans("‘’“”", "''\"\"", "\ufeff\u200b\u200e\u200f\u2060")
 
 
 def tidy(text: str) -> str:
-    """Text without stray spaces or invisible marks, and with its accents composed."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+    """Text without stray spaces, invisible marks or curled quotes, its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
 
 
 def loose(text: str) -> str:

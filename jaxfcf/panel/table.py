@@ -88,7 +88,7 @@ class Table:
             mark = min(marks, key=lambda mark: misfits[mark].sum())
             position = int(misfits[mark].argmax())
             problem = "which is not a number"
-            if numerals.marked()[position]:
+            if not numerals.misfits("." if mark == "," else ",")[position]:
                 problem += f" with the decimal mark {mark!r} (see {option('decimal')})"
             remedy = "Correct the cell, or empty it if the value is missing."
             raise self.cell_error(name, position, f"{problem}. {remedy}")
@@ -99,8 +99,15 @@ class Table:
     def _settle_decimal_mark(self, name: str, numerals: Numerals) -> str:
         """The mark of a column such as 1,234 or 1.234, which reads both ways."""
         if len(self._proven_marks) == 1:
-            return next(iter(self._proven_marks))
-        if not (self._proven_marks or self.delimiter == ";" or numerals.marked(",").any()):
+            (mark,) = self._proven_marks
+            if not numerals.marked(mark).any():
+                self.notes.append(
+                    f"The mark in column {quoted(name)} was read as separating thousands, since "
+                    f"other columns have the decimal mark {mark!r}."
+                )
+            return mark
+        # Where commas are decimal marks, programs do not put them between cells.
+        if self.delimiter in (",", None) and not (self._proven_marks or numerals.marked(",").any()):
             return "."
         problem = (
             "where the mark could be a decimal mark or separate thousands. "

@@ -1,6 +1,7 @@
 """Reading a unit column."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import numpy as np
@@ -45,12 +46,17 @@ def _label(value: object) -> str:
     return tidy(str(value))
 
 
+def _essence(unit: object) -> str:
+    letters = unicodedata.normalize("NFD", str(unit).casefold())
+    return re.sub(r"^0+|[\s\u0300-\u036f]", "", letters)
+
+
 def _note_lookalikes(units: pd.Index, notes: list[str]) -> None:
     spellings = defaultdict(list)
     for unit in units:
-        spellings[str(unit).casefold().lstrip("0")].append(unit)
+        spellings[_essence(unit)].append(unit)
     if alike := [unit for group in spellings.values() if len(group) > 1 for unit in group]:
         notes.append(
-            f"These units differ only in case or leading zeros and were kept apart: "
-            f"{listed(alike)}. If they are the same, spell them alike."
+            f"These units differ only in case, accents, spaces or leading zeros, and were kept "
+            f"apart: {listed(alike)}. If they are the same, spell them alike."
         )

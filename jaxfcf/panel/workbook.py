@@ -8,7 +8,7 @@ import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from jaxfcf.errors import InputError
-from jaxfcf.panel.header import ROWS_SEARCHED, find_header, is_filled, name_columns
+from jaxfcf.panel.header import ROWS_SEARCHED, find_header, has_number, is_filled, name_columns
 from jaxfcf.panel.limits import MAX_FILE_BYTES, MAX_SHEET_CELLS, check_size
 from jaxfcf.panel.names import listed, match_name, quoted
 from jaxfcf.panel.options import ReadOptions, option
@@ -54,7 +54,7 @@ def _only_table(book: CalamineWorkbook, source: str) -> str:
     for name in book.sheet_names:
         rows = book.get_sheet_by_name(name).to_python(nrows=ROWS_SEARCHED)
         wide = [row for row in rows if sum(map(is_filled, row)) > 1]
-        if sum(any(re.match(r"-?\d", str(cell)) for cell in row) for row in wide) > 2:
+        if sum(map(has_number, wide)) > 2:
             tables.append(name)
     if len(tables) != 1:
         raise InputError(
