@@ -1,0 +1,208 @@
+"""Averages of a linear form's cells, by unit, by date and overall, and the scores of each."""
+
+import dataclasses
+from functools import cached_property
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .forms import AbstractForm
+from .model import Cells, Model
+from .precision import divide
+from .regressors import Regressors
+from .scores import FactorScores, Scores, TimeScores, UnitScores
+from .variance import AbstractVariance
+
+Outputs = Float[Array, " outputs"]
+
+
+class Averaging(eqx.Module):
+    """Which average to take. `Fit` documents the options."""
+
+    by: str | None = eqx.field(static=True)
+    scope: str = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
+    at: Int[Array, " outputs"] | None
+    unit_weights: Float[Array, " units"] | None
+    trim: Float[Array, ""] | None
+
+
+@dataclasses.dataclass
+class Averages:
+    """v_it = γ̂_i′ a_it, and θ_i = mean_t v_it, θ_t = mean_i v_it or θ = mean_i θ_i.
+
+    An object of this class lives while one kernel is traced, and computes what is asked of it.
+    """
+
+    model: Model
+    form: AbstractForm
+    averaging: Averaging
+
+    def value(self) -> tuple[Outputs, Bool[Array, " outputs"]]:
+        """The averages, and which of them have any data."""
+        if self.averaging.by == "unit":
+            return self._unit_means[self._at], self.model.observed.any(axis=1)[self._at]
+        if self.averaging.by == "time":
+            cells = self._pooled_cells if self.averaging.pooled else self._cells
+            weights = self._weights_by_date
+            return jnp.sum(weights * cells[:, self._at], axis=0), weights.sum(axis=0) > 0
+        weights = self._kept_weights
+        return (weights @ self._unit_means)[None], (weights.sum() > 0)[None]
+
+    def scores(self, variance: AbstractVariance, scope: str) -> Scores:
+        """The sources of the averages' error around the truth that `scope` names."""
+        if self.averaging.by == "time":
+            return self._date_scores(variance, scope)
+        scores = self._time_scores(variance, scope)
+        if self.averaging.by == "unit":
+            return Scores(TimeScores(scores[self._at], self.model.observed[self._at]))
+
+        weights = self._kept_weights
+        observed = jnp.any(self.model.observed & (weights > 0)[:, None], axis=0)[None]
+        mean = TimeScores((weights @ scores)[None], observed)
+        if scope == "units":
+            return Scores(mean)
+        if scope == "sample":
+            return Scores(mean, factors=self._mean_factor_scores(variance))
+        if variance.small_sample:
+            return Scores(mean, self._spread, overlap=weights[:, None] * (scores - mean.scores))
+        pooled = weights @ self._centred_over_time(self._pooled_cells)
+        return Scores(TimeScores(pooled[None], observed), self._spread)
+
+    @property
+    def _at(self) -> Int[Array, " outputs"] | slice:
+        return slice(None) if self.averaging.at is None else self.averaging.at
+
+    @cached_property
+    def _vectors(self) -> Regressors:
+        return self.form.own_vectors(self.model)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return jnp.where(self.model.observed, self._vectors.dot(self.model.regression.coef), 0)
+
+    @cached_property
+    def _pooled_cells(self) -> Cells:
+        """γ̄′ a_it, with γ̄ = mean_i γ̂_i."""
+        model, weights = self.model, self._kept_weights
+        beta, alpha = model.coefficients()
+        basis, beta = model.basis.common(beta)
+        vectors = self.form.vectors(model, basis, model.controls)
+        cells = vectors.combine(jnp.tensordot(weights, beta, 1)[None], (weights @ alpha)[None])
+        return jnp.where(model.observed, cells, 0)
+
+    @cached_property
+    def _unit_means(self) -> Float[Array, " units"]:
+        return jnp.sum(self.model.date_weights * self._cells, axis=1)
+
+    @cached_property
+    def _weights(self) -> Float[Array, " units"]:
+        """Each unit's share of an average over units, before any trimming."""
+        weights = self.model.observed.any(axis=1).astype(self.model.dose.dtype)
+        if self.averaging.unit_weights is not None:
+            given = self.averaging.unit_weights
+            weights *= jnp.where(given < 0, jnp.nan, given)
+        return divide(weights, weights.sum())
+
+    @cached_property
+    def _untrimmed(self) -> Bool[Array, " units"]:
+        usable = self._weights > 0
+        count = usable.sum(dtype=self._weights.dtype)
+        assert self.averaging.trim is not None
+        cut = jnp.floor(self.averaging.trim * count * (1 + 4 * jnp.finfo(count.dtype).eps))
+        place = jnp.argsort(jnp.argsort(jnp.where(usable, self._unit_means, jnp.inf)))
+        return (place.astype(cut.dtype) >= cut) & (place.astype(cut.dtype) < count - cut)
+
+    @cached_property
+    def _kept_weights(self) -> Float[Array, " units"]:
+        if self.averaging.trim is None:
+            return self._weights
+        kept = self._untrimmed.astype(self._weights.dtype)
+        return divide(kept, kept.sum())
+
+    @cached_property
+    def _weights_by_date(self) -> Float[Array, "units outputs"]:
+        weights = jnp.where(self.model.observed[:, self._at], self._weights[:, None], 0)
+        return divide(weights, weights.sum(axis=0, keepdims=True))
+
+    @property
+    def _spread(self) -> UnitScores:
+        """θ_i − θ. A trimmed mean varies as the winsorised values do (Yuen 1974)."""
+        means, weights, kept = self._unit_means, self._weights, self._kept_weights
+        if self.averaging.trim is not None:
+            low = jnp.where(self._untrimmed, means, jnp.inf).min()
+            high = jnp.where(self._untrimmed, means, -jnp.inf).max()
+            means = jnp.clip(means, low, high) * divide(kept.max(), weights.max())
+        deviations = means - weights @ means
+        return UnitScores(weights[:, None], deviations[:, None], divide(1, kept @ kept)[None])
+
+    def _centred_over_time(self, cells: Cells) -> Cells:
+        weights = self.model.date_weights
+        return weights * (cells - jnp.sum(weights * cells, axis=1, keepdims=True))
+
+    def _errors(self, variance: AbstractVariance) -> Cells:
+        regression = self.model.regression
+        if variance.small_sample:
+            return regression.residuals * regression.inflation
+        return regression.residuals
+
+    def _time_scores(self, variance: AbstractVariance, scope: str) -> Cells:
+        """s_it/T_i, where s_it = ā_i′ A_i⁻¹ r_it û_it + (v_it − θ_i)."""
+        model, regression = self.model, self.model.regression
+        mean_vector = self._vectors.weighted_sum(model.date_weights)
+        whitened = jnp.sum(mean_vector[:, :, None] * regression.left, axis=1)
+        direction = jnp.sum(whitened[:, :, None] * regression.right, axis=1)
+        scores = (model.instruments or model.regressors).dot(direction) * self._errors(variance)
+        return scores if scope == "sample" else scores + self._centred_over_time(self._cells)
+
+    def _factor_gradient(
+        self, weights: Float[Array, "units dates"], dates: Int[Array, " dates"] | slice
+    ) -> Float[Array, "dates width"]:
+        """Σ_i weights_it ∂v_it/∂f_t."""
+        vectors, shape = self._vectors, self.model.observed.shape
+        beta, _ = vectors.split(self.model.regression.coef)
+        terms = jnp.broadcast_to(vectors.terms, (len(vectors.terms), *shape))[:, :, dates]
+        gradient = jnp.einsum("jnt,njr->tr", terms * weights[None], beta[:, 1:])
+        if vectors.level is None:
+            return gradient
+        return gradient + vectors.level * (weights.T @ beta[:, 0])
+
+    def _factor_scores(
+        self, weights: Array, dates: Int[Array, " dates"] | slice, variance: AbstractVariance
+    ) -> FactorScores:
+        factors = self.model.factors
+        covariance = factors.error_covariance(dates, variance.cross_correlated)
+        gradient = self._factor_gradient(weights, dates)
+        return FactorScores(gradient, covariance, factors.series_per_date)
+
+    def _mean_factor_scores(self, variance: AbstractVariance) -> FactorScores:
+        """The factors' error in θ. Beside the error of N regressions it is not negligible."""
+        weights = self._kept_weights[:, None] * self.model.date_weights
+        each = self._factor_scores(weights, slice(None), variance)
+        total = each.variance.sum().reshape(1, 1, 1)
+        return FactorScores(jnp.ones_like(total[0]), total, each.series)
+
+    def _date_scores(self, variance: AbstractVariance, scope: str) -> Scores:
+        model, weights = self.model, self._weights_by_date
+        factors = self._factor_scores(weights, self._at, variance)
+        if scope == "population":
+            cells = self._cells[:, self._at]
+            deviations = cells - jnp.sum(weights * cells, axis=0, keepdims=True)
+            size = divide(1, jnp.sum(weights**2, axis=0))
+            return Scores(units=UnitScores(weights, deviations, size), factors=factors)
+
+        # With the units held fixed, what is left is the error of their coefficients.
+        units, periods = model.observed.shape
+        regression = model.regression
+        vectors = self._vectors.columns(units)[:, :, self._at] * weights[:, None]
+        loadings = jnp.einsum("npt,npq->tnq", vectors, regression.left).reshape(
+            weights.shape[1], -1
+        )
+        moments = (model.instruments or model.regressors).columns(units)
+        scores = (regression.right @ moments) * self._errors(variance)[:, None]
+        scores = scores.reshape(-1, periods)
+        observed = model.observed.any(axis=0)[None]
+        if units > 1 and len(scores) ** 2 > len(loadings):
+            return Scores(TimeScores(loadings @ scores, observed), factors=factors)
+        return Scores(TimeScores(scores, observed, loadings), factors=factors)

@@ -1,0 +1,170 @@
+"""A studentised bootstrap of the scores."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..errors import InputError
+from .checks import require_count
+from .kernels import MAX_AUTOCORRELATION, autocorrelation
+from .linalg import whitener
+from .precision import divide, root
+from .scores import FactorScores, Scores, TimeScores, UnitScores
+from .variance import AbstractCosineVariance, Uncertainty, cosine_phase, cosine_weights
+
+Draws = Float[Array, "outputs draws"]
+
+LEAST_DATES = 12  # with fewer, EWC has a single cosine
+LEAST_UNITS = 5  # with fewer, too many resamples repeat one unit and have no variance
+
+
+class Bootstrap(AbstractCosineVariance):
+    """EWC's standard error, with critical values from draws of the t statistic.
+
+    A draw resamples the innovations of an AR(1) fitted to the scores, resamples the units, and
+    adds the factors' normal error; it is then studentised as the estimate is. All doses and dates
+    share their draws, so they also give uniform bands. `key` is a JAX key or a whole number.
+    """
+
+    key: PRNGKeyArray
+    draws: int = eqx.field(static=True)
+    cross_correlated: bool = eqx.field(static=True)
+
+    def __init__(
+        self, key: PRNGKeyArray | int, draws: int = 999, *, cross_correlated: bool = False
+    ) -> None:
+        require_count("draws", draws, least=19)
+        if isinstance(key, int | np.integer):
+            require_count("key", key, least=0)
+            key = jax.random.wrap_key_data(np.array(divmod(int(key), 2**32), np.uint32))
+        elif getattr(key, "dtype", None) == np.uint32:
+            key = jax.random.wrap_key_data(key)
+        if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            raise InputError(f"key must be jax.random.key(seed) or a whole number, not {key!r}.")
+        self.key, self.draws, self.cross_correlated = key, draws, cross_correlated
+
+    def require_enough(self, dates: int, units: int | None) -> None:
+        if dates < LEAST_DATES:
+            raise InputError(
+                f"The bootstrap needs at least {LEAST_DATES} dates, and there are {dates}. "
+                "Use variance=EWC()."
+            )
+        if units is not None and 1 < units < LEAST_UNITS:
+            raise InputError(
+                f"The bootstrap resamples units and needs at least {LEAST_UNITS}, but {units} are "
+                'usable. Use variance=EWC(), or scope="units" to hold the units fixed.'
+            )
+
+    def uncertainty(self, scores: Scores) -> Uncertainty:
+        parts = self.parts(scores)
+        keys = jax.random.split(self.key, 3)
+        sources = []
+        enough = jnp.ones(parts.total.shape, bool)
+        if scores.time is not None:
+            sources.append((parts.time, *_time_draws(keys[0], scores.time, self.draws)))
+            enough &= scores.time.observed.sum(axis=1) >= LEAST_DATES
+        if scores.units is not None:
+            sources.append((parts.units, *_unit_draws(keys[1], scores.units, self.draws)))
+            enough &= jnp.sum(scores.units.weights > 0, axis=0) >= LEAST_UNITS
+        if scores.factors is not None:
+            sources.append((parts.factors, *_factor_draws(keys[2], scores.factors, self.draws)))
+
+        # Each source's draws are in units of its own variance, which `parts` then supplies.
+        error = sum(root(size)[:, None] * errors for size, errors, _ in sources)
+        variance = sum(size[:, None] * variances for size, _, variances in sources)
+        floor = jnp.finfo(parts.total.dtype).eps * parts.total[:, None]
+        pivots = divide(error, root(jnp.maximum(variance, floor)))
+        return Uncertainty(parts.total, parts.df, jnp.where(enough[:, None], pivots, jnp.nan))
+
+
+def _resample(
+    uniform: Float[Array, "draws count"], allowed: Bool[Array, " count"]
+) -> Int[Array, "draws count"]:
+    """Positions drawn with replacement from the allowed ones."""
+    positions = jnp.nonzero(allowed, size=len(allowed), fill_value=0)[0].astype(jnp.int32)
+    count = allowed.sum(dtype=jnp.int32)
+    drawn = jnp.minimum((uniform * count.astype(uniform.dtype)).astype(jnp.int32), count - 1)
+    return positions[drawn]
+
+
+def _time_draws(key: PRNGKeyArray, time: TimeScores, draws: int) -> tuple[Draws, Draws]:
+    """The sum of each simulated series, and its EWC variance."""
+    uniform = jax.random.uniform(key, (draws, time.scores.shape[1]), jnp.float32)
+    if time.loadings is not None:
+        sums, projections = _simulate(uniform, time)
+        errors = time.loadings @ sums
+        covariances = jnp.einsum("rbj,sbj->rsb", projections, projections)
+        products = time.loadings[:, :, None] * time.loadings[:, None]
+        variances = jnp.einsum("ors,rsb->ob", products, covariances)
+    else:
+
+        def one_row(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            sums, projections = _simulate(uniform, TimeScores(row[0][None], row[1][None]))
+            return sums[0], jnp.sum(projections[0] ** 2, axis=1)
+
+        observed = jnp.broadcast_to(time.observed, time.scores.shape)
+        errors, variances = jax.lax.map(one_row, (time.scores, observed))
+    typical = variances.mean(axis=1, keepdims=True)
+    return divide(errors, root(typical)), divide(variances, typical)
+
+
+def _simulate(
+    uniform: Float[Array, "draws periods"], time: TimeScores
+) -> tuple[Float[Array, "rows draws"], Float[Array, "rows draws cosines"]]:
+    """Sums and weighted cosine projections of AR(1) series that share ρ and their dates."""
+    scores, seen, dtype = time.scores, time.observed, time.scores.dtype
+    share = divide(seen.astype(dtype), seen.sum(dtype=dtype))
+    rho = autocorrelation(time)[0]
+    rho = jnp.clip(rho + (1 + 4 * rho) * share.max(), 0, MAX_AUTOCORRELATION)
+    fresh = jnp.sqrt(1 - rho**2)
+
+    def lagged(series: Array) -> Array:
+        return jnp.pad(series[:, :-1], ((0, 0), (1, 0)))
+
+    innovations = jnp.where(lagged(seen), scores - rho * lagged(scores), fresh * scores)
+    innovations -= jnp.sum(share * innovations, axis=1, keepdims=True)
+
+    # The statistics are linear in the innovations. So filter their weights once, backwards,
+    # instead of building every series.
+    weights = cosine_weights(seen, dtype)
+    frequencies = jnp.arange(1, weights.shape[1] + 1, dtype=dtype)[None]
+    cosines = jnp.sqrt(weights) * jnp.cos(cosine_phase(seen, dtype).T * frequencies)
+    statistics = jnp.concatenate([jnp.ones_like(share.T), cosines - share @ cosines], axis=1)
+
+    def filtered(later: Array, row: Array) -> tuple[Array, Array]:
+        return row + rho * later, row + rho * later
+
+    start = jnp.zeros_like(statistics[0])
+    _, responses = jax.lax.scan(filtered, start, jnp.where(seen.T, statistics, 0), reverse=True)
+    responses = responses.at[0].divide(fresh)  # a stationary start
+    simulated = innovations[:, _resample(uniform, seen[0])] @ responses
+    return simulated[:, :, 0], simulated[:, :, 1:]
+
+
+def _unit_draws(key: PRNGKeyArray, units: UnitScores, draws: int) -> tuple[Draws, Draws]:
+    """The weighted mean of each resample of the units, and its estimated variance."""
+    weights, deviations, size = units
+    count = len(weights)
+    allowed = jnp.any(weights > 0, axis=1)
+    drawn = _resample(jax.random.uniform(key, (draws, count), jnp.float32), allowed)
+    in_use = jnp.broadcast_to(jnp.arange(count) < allowed.sum(), drawn.shape).astype(weights.dtype)
+    times = jnp.zeros_like(in_use).at[jnp.arange(draws)[:, None], drawn].add(in_use)
+
+    weighted = weights * deviations
+    moments = jnp.stack([weights, weighted, weighted**2, weighted * weights, weights**2])
+    mass, total, squares, cross, weight_squares = jnp.einsum("bn,kno->kob", times, moments)
+    mean = divide(total, mass)
+    variances = divide(squares - 2 * mean * cross + mean**2 * weight_squares, mass**2)
+    scale = jnp.sum(weighted**2, axis=0)[:, None]
+    return divide(mean, root(scale)), divide(variances * divide(size, size - 1)[:, None], scale)
+
+
+def _factor_draws(key: PRNGKeyArray, factors: FactorScores, draws: int) -> tuple[Draws, Draws]:
+    """Normal errors, independent over dates. Dependence would only make a band narrower."""
+    whitening = whitener(jnp.moveaxis(factors.covariance, 0, 2))
+    exposure = jnp.einsum("rso,osu,ou->or", whitening, factors.covariance, factors.gradient)
+    normal = jax.random.normal(key, (*exposure.shape, draws), jnp.float32).astype(exposure.dtype)
+    errors = jnp.sum(exposure[:, :, None] * normal, axis=1)
+    return divide(errors, root(factors.variance)[:, None]), jnp.ones_like(errors)

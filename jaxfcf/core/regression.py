@@ -1,0 +1,126 @@
+"""One regression per unit: least squares, or two-stage least squares."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .linalg import column_lengths, orthonormalise
+from .regressors import Regressors
+from .status import Status
+
+Output = TypeVar("Output")
+Columns = Float[Array, "size periods"]
+
+CHUNK_ENTRIES = 2**22  # entries of the design matrices that are written out at a time
+ERROR_LIMIT = 1e-3  # a unit is ill-conditioned when its condition number × epsilon passes this
+
+
+class Regression(eqx.Module):
+    """γ̂_i = left_i right_i Σ_t z_it y_it, where z holds the instruments, or else the regressors.
+
+    `left` and `right` stay apart because their product has the squared condition number. Entries
+    of redundant columns are zero.
+    """
+
+    coef: Float[Array, "units size"]
+    left: Float[Array, "units size size"]
+    right: Float[Array, "units size instruments"]
+    residuals: Float[Array, "units periods"]
+    inflation: Float[Array, "units periods"]  # 1/(1 − h_it), or √(T/(T − P)) with instruments
+    status: Int[Array, " units"]
+
+
+def map_units(
+    function: Callable[[Columns, Columns | None, Array, Array], Output],
+    regressors: Regressors,
+    instruments: Regressors | None,
+    outcome: Float[Array, "units periods"],
+    observed: Bool[Array, "units periods"],
+) -> Output:
+    """`function(w, z, y, observed)` for each unit, in chunks. Missing dates are zero."""
+
+    def parts(vectors: Regressors | None) -> tuple[Array, Array] | None:
+        if vectors is None or vectors.controls is None:
+            return None
+        return vectors.terms.swapaxes(0, 1), vectors.controls.swapaxes(0, 1)
+
+    def one_unit(row: tuple) -> Output:
+        own, own_instruments, y, seen = row
+
+        def written_out(terms: Array, controls: Array) -> Columns:
+            unit = dataclasses.replace(regressors, terms=terms[:, None], controls=controls[:, None])
+            return jnp.where(seen[None], unit.columns(1)[0], 0)
+
+        z = None if own_instruments is None else written_out(*own_instruments)
+        return function(written_out(*own), z, jnp.where(seen, y, 0), seen)
+
+    widest = instruments or regressors
+    size = widest.exogenous_count + len(widest.terms) * widest.factors.shape[1]
+    chunk = max(CHUNK_ENTRIES // (size * max(outcome.shape[1], size)), 1)
+    rows = (parts(regressors), parts(instruments), outcome, observed)
+    if chunk >= len(outcome):
+        return jax.vmap(one_unit)(rows)
+    return jax.lax.map(jax.checkpoint(one_unit), rows, batch_size=chunk)
+
+
+def regress(
+    regressors: Regressors,
+    instruments: Regressors | None,
+    outcome: Float[Array, "units periods"],
+    observed: Bool[Array, "units periods"],
+) -> Regression:
+    """Regress each unit's outcome on its regressors, over the dates at which it is observed."""
+    width, exogenous = regressors.factors.shape[1], regressors.exogenous_count
+
+    def identified(kept: Bool[Array, " size"]) -> Bool[Array, ""]:
+        """Every factor in use must keep all its treatment terms."""
+        return jnp.all(kept[exogenous:].reshape(-1, width) | ~kept[None, :width])
+
+    def one_unit(w: Columns, z: Columns | None, y: Array, seen: Array) -> Regression:
+        size, dates = len(w), seen.sum(dtype=y.dtype)
+        lengths = column_lengths(w)
+        stacked = jnp.concatenate([w, y[None]])
+        plain = solved = orthonormalise(stacked, lengths)
+        used = plain.kept.sum(dtype=y.dtype)
+        if z is None:
+            right = plain.combinations[:size, :size]
+            residuals = plain.vectors[size]
+            room = 1 - jnp.sum(plain.vectors[:size] ** 2, axis=0)
+            # A date with a regressor of its own is fitted exactly, and says nothing of the error.
+            exact = room < jnp.finfo(y.dtype).eps ** 0.5
+            inflation = jnp.where(exact, 0, 1 / jnp.where(exact, 1, room))
+        else:
+            first = orthonormalise(z, column_lengths(z))
+            solved = orthonormalise(stacked @ first.vectors.T, lengths)
+            right = solved.vectors[:size] @ first.combinations
+            residuals = solved.combinations[size] @ stacked
+            inflation = jnp.full_like(y, jnp.sqrt(dates / jnp.maximum(dates - used, 1)))
+            used = jnp.maximum(used, first.kept.sum(dtype=y.dtype))
+        left = solved.combinations[:size, :size].T
+        condition = jnp.sqrt(jnp.sum((lengths[:, None] * jax.lax.stop_gradient(left)) ** 2))
+        status = first_failure(
+            (~jnp.isfinite(lengths.sum() + column_lengths(y)), Status.NOT_FINITE),
+            (dates <= used, Status.TOO_FEW_DATES),
+            (~plain.kept[:width].any(), Status.NO_FACTORS),
+            (~identified(plain.kept), Status.NOT_IDENTIFIED),
+            (~identified(solved.kept), Status.IRRELEVANT_INSTRUMENT),
+            (condition * jnp.finfo(y.dtype).eps > ERROR_LIMIT, Status.ILL_CONDITIONED),
+        )
+        return Regression(
+            -solved.combinations[size, :size], left, right, residuals, inflation, status
+        )
+
+    return map_units(one_unit, regressors, instruments, outcome, observed)
+
+
+def first_failure(*checks: tuple[Bool[Array, "*#shape"], Status | Array]) -> Int[Array, "*shape"]:
+    """The status of the first check that failed, or OK."""
+    status = jnp.asarray(Status.OK, jnp.int32)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status

@@ -1,0 +1,53 @@
+"""Why a unit has no estimate. Compiled code cannot raise, so it returns these codes."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Fit.status`. Every unit whose code is not `OK` is left out of all averages."""
+
+    OK = 0
+    NO_DATA = 1
+    CONSTANT_TREATMENT = 2
+    TOO_FEW_DATES = 3
+    NOT_IDENTIFIED = 4
+    CONSTANT_INSTRUMENT = 5
+    IRRELEVANT_INSTRUMENT = 6
+    ILL_CONDITIONED = 7
+    NOT_FINITE = 8
+    NO_FACTORS = 9
+    TOO_MANY_SELECTED = 10
+
+    @property
+    def reason(self) -> str:
+        """The cause, and the remedy where there is one, as a phrase about the unit."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.OK: "it is usable",
+    Status.NO_DATA: "it has no date at which every variable is observed",
+    Status.CONSTANT_TREATMENT: "its treatment is constant",
+    Status.TOO_FEW_DATES: (
+        "it has no more dates than regressors; lower the degree or the rank, use fewer controls, "
+        "or select among them with selection=Lasso()"
+    ),
+    Status.NOT_IDENTIFIED: (
+        "its treatment terms repeat each other, the factors or the controls; "
+        "use a smaller basis or fewer controls"
+    ),
+    Status.CONSTANT_INSTRUMENT: "its instrument is constant",
+    Status.IRRELEVANT_INSTRUMENT: (
+        "its instruments do not move every treatment term; use a smaller basis or more instruments"
+    ),
+    Status.ILL_CONDITIONED: (
+        "its regressors are too nearly collinear for this precision; use float64 or a smaller basis"
+    ),
+    Status.NOT_FINITE: "its data, or the basis at its doses, are infinite or undefined",
+    Status.NO_FACTORS: (
+        "there are no factors to use: the rank is zero or more than x can have; set another rank"
+    ),
+    Status.TOO_MANY_SELECTED: (
+        "the lasso chose more controls than it has room for; raise its max_selected"
+    ),
+}

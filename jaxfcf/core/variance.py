@@ -1,0 +1,235 @@
+"""Variances: HC, HAC and EWC. Each is a weighted sum of squared projections of the scores."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..errors import InputError
+from .checks import require_choice
+from .kernels import KERNELS, andrews_bandwidth, kernel_projections
+from .precision import divide, is_concrete
+from .scores import Scores, TimeScores
+
+Outputs = Float[Array, " outputs"]
+Projections = tuple[Float[Array, "rows count"], Float[Array, "#rows count"]]
+
+
+class Uncertainty(NamedTuple):
+    """A variance, its degrees of freedom, and bootstrap pivots if there are any."""
+
+    variance: Outputs
+    df: Outputs
+    pivots: Float[Array, "outputs draws"] | None = None
+
+
+class AbstractVariance(eqx.Module):
+    """A way from scores to a variance.
+
+    `cross_correlated` allows the errors of neighbouring series in x to be correlated, in the part
+    of a date's variance that comes from estimating the factors.
+    """
+
+    cross_correlated: eqx.AbstractVar[bool]
+    # False for the paper's variances: raw residuals, pooled scores and normal critical values.
+    small_sample: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def project(self, time: TimeScores) -> Projections:
+        """Projections p and weights w such that Var(Σ_t scores_t) = Σ w p², row by row."""
+
+    @abc.abstractmethod
+    def uncertainty(self, scores: Scores) -> Uncertainty:
+        """Add up the sources of error."""
+
+    def require_enough(self, dates: int, units: int | None) -> None:
+        """Refuse too few dates, or too few units where the variance uses their spread."""
+
+    def time_variance(self, time: TimeScores) -> Outputs:
+        projections, weights = self.project(time)
+        if time.loadings is None:
+            return jnp.sum(weights * projections**2, axis=1)
+        covariance = (weights * projections) @ projections.T
+        return jnp.sum((time.loadings @ covariance) * time.loadings, axis=1)
+
+
+class AbstractPaperVariance(AbstractVariance):
+    """The sum of the sources, with normal critical values."""
+
+    small_sample = False
+
+    def uncertainty(self, scores: Scores) -> Uncertainty:
+        parts = []
+        if scores.time is not None:
+            parts.append(self.time_variance(scores.time))
+        if scores.units is not None:
+            parts.append(jnp.sum((scores.units.weights * scores.units.deviations) ** 2, axis=0))
+        if scores.factors is not None:
+            parts.append(scores.factors.variance)
+        variance = jnp.asarray(sum(parts))
+        return Uncertainty(variance, jnp.full_like(variance, jnp.inf))
+
+
+class HC(AbstractPaperVariance):
+    """The long-run variance Γ_0, which holds if the scores are not serially correlated."""
+
+    cross_correlated: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def project(self, time: TimeScores) -> Projections:
+        return time.scores, jnp.ones_like(time.scores[:1])
+
+
+class HAC(AbstractPaperVariance):
+    """The long-run variance Γ_0 + 2 Σ_{j≥1} k(j/b) Γ_j.
+
+    `kernel` is "qs", "parzen" or "bartlett". `bandwidth` is b: a number, None for 1.3√T, or
+    "andrews" for his AR(1) rule. `one_sided` drops the factor 2. That is not consistent, and is
+    there only because it reproduces the paper's tables.
+    """
+
+    kernel: str = eqx.field(static=True)
+    bandwidth: float | None
+    andrews: bool = eqx.field(static=True)
+    one_sided: bool = eqx.field(static=True)
+    cross_correlated: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: str = "qs",
+        bandwidth: float | str | None = None,
+        one_sided: bool = False,
+        *,
+        cross_correlated: bool = False,
+    ) -> None:
+        require_choice("kernel", kernel, KERNELS)
+        self.kernel, self.one_sided, self.cross_correlated = kernel, one_sided, cross_correlated
+        self.andrews = isinstance(bandwidth, str) and bandwidth == "andrews"
+        if self.andrews or bandwidth is None:
+            self.bandwidth = None
+        elif isinstance(bandwidth, str) or (
+            is_concrete(bandwidth) and not 0 < bandwidth < math.inf
+        ):
+            raise InputError(
+                f'bandwidth must be a positive number, "andrews" or None, not {bandwidth!r}.'
+            )
+        else:
+            self.bandwidth = float(bandwidth) if is_concrete(bandwidth) else bandwidth
+
+    def project(self, time: TimeScores) -> Projections:
+        kernel, dtype = KERNELS[self.kernel], time.scores.dtype
+        if self.andrews:
+            bandwidth = andrews_bandwidth(kernel, time)
+        elif self.bandwidth is None:
+            bandwidth = 1.3 * jnp.sqrt(time.observed.sum(axis=1, dtype=dtype))
+        else:
+            bandwidth = jnp.asarray(self.bandwidth, dtype)[None]
+        lags = jnp.arange(time.scores.shape[1], dtype=dtype)[None]
+        weights = kernel.weight(lags / jnp.maximum(bandwidth, 1e-6)[:, None])
+        return kernel_projections(time.scores, jnp.where(lags == 0, 1, weights * self._sides))
+
+    @property
+    def _sides(self) -> int:
+        return 1 if self.one_sided else 2
+
+
+def cosine_weights(
+    observed: Bool[Array, "rows periods"], dtype: jnp.dtype
+) -> Float[Array, "rows most"]:
+    """2/ν for each of the ν = max(⌊0.4 T^⅔⌋, 1) cosines in use, and zero for the others."""
+    # In whole numbers, j ≤ 0.4 T^⅔ is 125 j³ ≤ 8 T². Floats would give 39 at T = 1000.
+    least_dates = [0]
+    while (dates := math.isqrt((125 * (len(least_dates) + 1) ** 3 - 1) // 8) + 1) <= observed.shape[
+        1
+    ]:
+        least_dates.append(dates)
+    used = (observed.sum(axis=1, keepdims=True) >= np.array([least_dates])).astype(dtype)
+    return 2 * used / used.sum(axis=1, keepdims=True)
+
+
+def cosine_phase(
+    observed: Bool[Array, "rows periods"], dtype: jnp.dtype
+) -> Float[Array, "rows periods"]:
+    """π (t − ½)/T, with t = 1 … T running from each row's first observed date to its last."""
+    periods = observed.shape[1]
+    first = jnp.argmax(observed, axis=1, keepdims=True)
+    span = periods - jnp.argmax(observed[:, ::-1], axis=1, keepdims=True) - first
+    return jnp.pi * ((jnp.arange(periods)[None] - first).astype(dtype) + 0.5) / span.astype(dtype)
+
+
+class Parts(NamedTuple):
+    """The variances of the three sources, their sum, and its degrees of freedom."""
+
+    time: Outputs
+    units: Outputs
+    factors: Outputs
+    df: Outputs
+
+    @property
+    def total(self) -> Outputs:
+        return self.time + self.units + self.factors
+
+
+class AbstractCosineVariance(AbstractVariance):
+    """Var = V_N + max(V_T − V_I, 0) + V_F, with Satterthwaite's degrees of freedom."""
+
+    small_sample = True
+
+    def project(self, time: TimeScores) -> Projections:
+        dtype = time.scores.dtype
+        weights, phase = cosine_weights(time.observed, dtype), cosine_phase(time.observed, dtype)
+
+        def projection(frequency: Float[Array, ""]) -> Float[Array, " rows"]:
+            cosine = jnp.cos(frequency * phase)
+            if len(cosine) == 1:
+                return time.scores @ cosine[0]
+            return jnp.sum(time.scores * cosine, axis=1)
+
+        frequencies = jnp.arange(1, weights.shape[1] + 1, dtype=dtype)
+        return jax.lax.map(jax.checkpoint(projection), frequencies).T, weights
+
+    def parts(self, scores: Scores) -> Parts:
+        sources: dict[str, tuple[Array, Array]] = {}  # each one's variance and degrees of freedom
+        if scores.units is not None:
+            weights, deviations, size = scores.units
+            unbiased = divide(size, size - 1)
+            sources["units"] = unbiased * jnp.sum((weights * deviations) ** 2, axis=0), size - 1
+        if scores.factors is not None:
+            sources["factors"] = scores.factors.variance, jnp.maximum(scores.factors.series - 1, 1)
+        overlap = 0
+        if scores.time is not None:
+            variance = self.time_variance(scores.time)
+            cosines = cosine_weights(scores.time.observed, variance.dtype) > 0
+            if scores.overlap is not None:
+                each = self.time_variance(TimeScores(scores.overlap, scores.time.observed))
+                overlap = jnp.minimum(unbiased * each.sum(), variance)
+                variance = jnp.where(variance > overlap, variance, 0)
+            sources["time"] = variance, cosines.sum(axis=1, dtype=variance.dtype)
+
+        zero = jnp.zeros_like(sum(variance for variance, _ in sources.values()))
+        time, units, factors = (
+            sources[name][0] if name in sources else zero for name in ("time", "units", "factors")
+        )
+        time = jnp.where(time == 0, 0, time - overlap)
+        total = time + units + factors
+        spread = sum(divide(divide(variance, total) ** 2, df) for variance, df in sources.values())
+        least = jnp.stack([df + zero for _, df in sources.values()]).min(axis=0)
+        return Parts(time, units, factors, jnp.maximum(divide(1, spread), jnp.maximum(least, 1)))
+
+
+class EWC(AbstractCosineVariance):
+    """The equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018).
+
+    The long-run variance is mean_{j=1..ν} [√(2/T) Σ_t s_t cos(π j (t − ½)/T)]², with
+    ν = ⌊0.4 T^⅔⌋, and critical values are Student's.
+    """
+
+    cross_correlated: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def uncertainty(self, scores: Scores) -> Uncertainty:
+        parts = self.parts(scores)
+        return Uncertainty(parts.total, parts.df)
