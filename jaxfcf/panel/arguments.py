@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from jaxfcf.errors import InputError
 from jaxfcf.panel.names import quoted
 
@@ -34,9 +36,7 @@ def role_list(roles: Any, argument: str) -> list[str]:
         return []
     if isinstance(roles, set | frozenset):
         roles = sorted(roles, key=str)
-    if isinstance(roles, str) or not isinstance(roles, Iterable) or is_table(roles):
-        roles = [roles]
-    return [one_role(role, f"Each item of {argument}") for role in roles]
+    return [one_role(role, f"Each item of {argument}") for role in _items(roles)]
 
 
 def lag_lists(lags: Any, dates: int) -> dict[str, list[int]]:
@@ -63,11 +63,15 @@ def horizon_list(horizons: Any, dates: int) -> list[int]:
     return offsets
 
 
+def _items(values: Any) -> Iterable[Any]:
+    """A lone value where a list is expected is one item."""
+    is_lone = isinstance(values, str | bytes) or is_table(values) or not np.iterable(values)
+    return [values] if is_lone else values
+
+
 def _offsets(values: Any, what: str, least: int, dates: int) -> list[int]:
     offsets: dict[int, None] = {}
-    for value in (
-        values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    ):
+    for value in _items(values):
         is_whole = isinstance(value, Integral) and not isinstance(value, bool)
         if not is_whole or not least <= int(value) < dates:
             raise InputError(

@@ -30,10 +30,7 @@ _Refusal = Callable[[int, str], InputError]  # from a distinct value's position 
 
 def read_dates(table: Table, name: str) -> pd.Index:
     """The date of each row, whatever the spelling."""
-    try:
-        codes, distinct = pd.factorize(table.frame[name])
-    except TypeError:
-        raise table.cell_error(name, 0, f"which is not a date. {_EXAMPLES}") from None
+    codes, distinct = table.distinct(name)
     if (codes < 0).any():
         raise _no_date(table, name, int(codes.argmin()))
     check_size(len(distinct), MAX_DATES, f"Column {quoted(name)} has {{}} dates", REGULAR_DATES)
@@ -229,6 +226,8 @@ def _check_spellings(reading: list[SpeltDate], refuse: _Refusal, notes: list[str
 def _bound(bound: DateBound, side: str, dates: pd.Index, order: str | None) -> object:
     """One end of a range, comparable with the dates. An end of 1990 includes its December."""
     text = loose(str(bound))
+    if isinstance(dates, pd.PeriodIndex) and dates.freqstr != "M":
+        text = re.sub(r"(?<=^\d{4}):(?=[1-4]$)", "q", text)  # 1990:3, as the data may spell it
     is_counted = dates.dtype.kind == "i"
     if re.fullmatch(r"-?\d{1,15}(\.0*)?", text) and is_counted:
         return int(float(text))

@@ -83,11 +83,13 @@ def fred_frame(table: Table, *, transform: bool = True, outliers: bool = True) -
     is_data = ~np.isin(rows, [k for k, t in enumerate(titles) if t in ("transform", "factors")])
     if not is_data.any():
         raise InputError(f"{table.source} has no rows of data. Download it again.")
-    whole = table.keep(is_data)
-    as_published = whole.frame.iloc[:, 0].astype(str).str.match(r"\d\d?/0?1/").all()
+    whole, time = table.keep(is_data), table.names[_date_position(table)]
+    as_published = (
+        whole.frame.iloc[:, _date_position(table)].astype(str).str.match(r"\d\d?/0?1/").all()
+    )
     order = "mdy" if as_published else table.options.date_order
     options = replace(table.options, date_order=order, start=None, end=None)
-    frame = series_by_date(replace(whole, options=options), table.names[0]).rename_axis("date")
+    frame = series_by_date(replace(whole, options=options), time).rename_axis("date")
     code_cells = table.frame.iloc[titles.index("transform")]
     codes = {name: _code(code_cells[name], name) for name in frame}
     if transform:
@@ -131,15 +133,18 @@ def transform_note(attrs: dict, role: str, name: str) -> str | None:
     return note
 
 
+def _date_position(table: Table) -> int:
+    return next((k for k, name in enumerate(table.names) if loose(name) == "sasdate"), 0)
+
+
 def _row_titles(table: Table) -> list[str]:
-    return [loose(str(cell)).rstrip(":") for cell in table.frame.iloc[:3, 0]]
+    return [loose(str(cell)).rstrip(":") for cell in table.frame.iloc[:3, _date_position(table)]]
 
 
 def _code(cell: object, name: str) -> int:
-    text = str(cell).strip().replace(",", ".")
-    for code in TRANSFORMS:
-        if text in (str(code), f"{code}.0", f"{code}.00"):
-            return code
+    code = pd.to_numeric(str(cell).strip().replace(",", "."), errors="coerce")
+    if code in TRANSFORMS:
+        return int(code)
     raise InputError(
         f"Series {quoted(name)} has the unknown transform code {quoted(cell)}. "
         "Change it to one of FRED's codes, 1 to 7."

@@ -44,9 +44,9 @@ class ReadOptions:
             if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
                 self._refuse("delimiter", "one character, such as ';', or the word tab")
             object.__setattr__(self, "delimiter", delimiter)
-        if self.decimal not in (None, ".", ","):
+        if not _is_unset_or_in(self.decimal, (".", ",")):
             self._refuse("decimal", "'.' or ','")
-        if self.date_order not in (None, *DATE_ORDERS):
+        if not _is_unset_or_in(self.date_order, DATE_ORDERS):
             self._refuse("date_order", "dmy, mdy or ymd")
         if self.header_row is not None and (
             not isinstance(self.header_row, int) or self.header_row < 1
@@ -60,6 +60,10 @@ class ReadOptions:
 def option(name: str) -> str:
     """An option as messages cite it, for users of both Python and the command line."""
     return f"the read option {name} (--{name.replace('_', '-')})"
+
+
+def _is_unset_or_in(value: object, choices: tuple[str, ...]) -> bool:
+    return value is None or (isinstance(value, str) and value in choices)
 
 
 def _is_text_encoding(name: str) -> bool:

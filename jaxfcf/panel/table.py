@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64
+from jaxtyping import Bool, Float64, Int64
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.names import listed, match_name, nearest_name, quoted
@@ -66,6 +66,13 @@ class Table:
     def cell_error(self, name: str, position: int, problem: str) -> InputError:
         cell = quoted(self.frame[name].iloc[position])
         return InputError(f"Column {quoted(name)} has {cell} in {self.place(position)}, {problem}")
+
+    def distinct(self, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.Index]:
+        """Each row's position among a column's distinct values (-1 if missing), and those."""
+        try:
+            return pd.factorize(self.frame[name])
+        except (TypeError, NotImplementedError):
+            raise self.cell_error(name, 0, "but it must hold plain numbers or text.") from None
 
     def numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
         """A column as finite numbers, with NaN for the missing ones."""
@@ -137,5 +144,5 @@ def _split_cells(cells: pd.Series) -> tuple[Float64[np.ndarray, " rows"], pd.Ser
         elif isinstance(cell, numbers.Integral) and abs(int(cell)) < 2**63:
             stored[position] = int(cell)
         else:
-            text[position] = str(cell)
+            text[position] = str(cell).encode(errors="replace").decode()
     return stored, pd.Series(text, dtype=object)

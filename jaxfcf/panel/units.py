@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,9 @@ _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
 
 def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.Index]:
     """Each row's position among the units, and their sorted labels."""
-    cells = table.frame[name]
     if table.value_labels is not None and name in table.value_labels:
-        cells = table.value_labels[name].loc[cells.index]
-    try:
-        codes, distinct = pd.factorize(cells)
-    except TypeError:
-        raise table.cell_error(name, 0, "which cannot name a unit. Use text or numbers.") from None
+        table = replace(table, frame=table.value_labels.loc[table.frame.index])
+    codes, distinct = table.distinct(name)
     labels = [_label(value) for value in distinct]
     blank = [position for position, label in enumerate(labels) if label in ("", ".")]
     if (missing := np.isin(codes, [-1, *blank])).any():
@@ -43,7 +40,7 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
 def _label(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return tidy(str(value))
+    return tidy(str(value).encode(errors="backslashreplace").decode())
 
 
 def _essence(unit: object) -> str:

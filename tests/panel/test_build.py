@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from jaxfcf.panel.build import build_panel
@@ -119,6 +120,13 @@ def test_a_row_with_no_unit_or_an_infinite_value_is_named():
 )
 def test_unusable_roles_are_refused(roles, words):
     assert_refused(words, **roles)
+
+
+@pytest.mark.parametrize("column", ["country", "year", "d"])
+def test_nested_cells_are_refused_by_column(column):
+    table = frame().assign(**{column: [[1, 2]] * 42})
+    assert_refused([repr(column), "row 1"], table)
+    assert_refused([repr(column)], pa.table(table).to_pandas(types_mapper=pd.ArrowDtype))
 
 
 def test_a_wide_table_is_matched_by_date(save):

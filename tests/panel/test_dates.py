@@ -113,6 +113,7 @@ def test_bad_dates_are_named(dates, words):
         (MONTHS, "1999:08", 1999, slice(2, 7)),
         (MONTHS, "2000Q1", "2000Q1", slice(7, 10)),
         (QUARTERS, 1999, pd.Timestamp("1999-08-15"), slice(2, 5)),
+        (QUARTERS, "1999:2", "1999:4", slice(3, 6)),
         (DAYS, "27/12/1990", "Dec 1990", slice(2, 7)),
     ],
 )

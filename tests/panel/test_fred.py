@@ -33,6 +33,13 @@ def test_the_seven_transforms_by_hand(save):
     assert list(fcf.read_fred(save(fred_text()), transform=False).G) == LEVELS
 
 
+def test_a_file_saved_again_by_a_spreadsheet_gives_the_same_table(save):
+    path = save(fred_text())
+    resaved = pd.read_csv(path).iloc[:, ::-1].to_csv(index=False, sep=";", decimal=",")
+    table = fcf.read_fred(save(resaved, "resaved.csv"))
+    pd.testing.assert_frame_equal(table, fcf.read_fred(path), check_like=True)
+
+
 def test_the_range_is_cut_after_the_transform_and_before_the_outlier_rule(save):
     path = save(fred_text("1,2,1,1,1,1,1", [*range(1, 13), 500, 900, 300]))
     assert fcf.read_fred(path).attrs["outliers_by_series"]["A"] == 3
