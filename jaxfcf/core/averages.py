@@ -71,6 +71,18 @@ class Averages:
         return Scores(TimeScores(pooled[None], observed), self._spread)
 
     @property
+    def outcome_weights(self) -> Cells:
+        """∂θ_i/∂y_it = ā_i′ A_i⁻¹ r_it / T_i."""
+        model = self.model
+        mean_vector = self._vectors.weighted_sum(model.date_weights)
+        return model.regression.outcome_weights(mean_vector, model.instruments or model.regressors)
+
+    @property
+    def centred_cells(self) -> Cells:
+        """(v_it − θ_i)/T_i."""
+        return self._centred_over_time(self._cells)
+
+    @property
     def _at(self) -> Int[Array, " outputs"] | slice:
         return slice(None) if self.averaging.at is None else self.averaging.at
 
@@ -149,12 +161,8 @@ class Averages:
 
     def _time_scores(self, variance: AbstractVariance, scope: str) -> Cells:
         """s_it/T_i, where s_it = ā_i′ A_i⁻¹ r_it û_it + (v_it − θ_i)."""
-        model, regression = self.model, self.model.regression
-        mean_vector = self._vectors.weighted_sum(model.date_weights)
-        whitened = jnp.sum(mean_vector[:, :, None] * regression.left, axis=1)
-        direction = jnp.sum(whitened[:, :, None] * regression.right, axis=1)
-        scores = (model.instruments or model.regressors).dot(direction) * self._errors(variance)
-        return scores if scope == "sample" else scores + self._centred_over_time(self._cells)
+        scores = self.outcome_weights * self._errors(variance)
+        return scores if scope == "sample" else scores + self.centred_cells
 
     def _factor_gradient(
         self, weights: Float[Array, "units dates"], dates: Int[Array, " dates"] | slice

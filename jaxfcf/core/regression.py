@@ -34,6 +34,13 @@ class Regression(eqx.Module):
     inflation: Float[Array, "units periods"]  # 1/(1 − h_it), or √(T/(T − P)) with instruments
     status: Int[Array, " units"]
 
+    def outcome_weights(
+        self, vector: Float[Array, "units size"], moments: Regressors
+    ) -> Float[Array, "units periods"]:
+        """The weight of each observed y_it in vector_i′ γ̂_i. `moments` holds the z_it."""
+        whitened = jnp.sum(vector[:, :, None] * self.left, axis=1)
+        return moments.dot(jnp.sum(whitened[:, :, None] * self.right, axis=1))
+
 
 def map_units(
     function: Callable[[Columns, Columns | None, Array, Array], Output],

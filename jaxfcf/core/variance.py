@@ -139,16 +139,31 @@ class HAC(AbstractPaperVariance):
 
 def cosine_weights(
     observed: Bool[Array, "rows periods"], dtype: jnp.dtype
-) -> Float[Array, "rows most"]:
+) -> Float[Array, "rows cosines"]:
     """2/ν for each of the ν = max(⌊0.4 T^⅔⌋, 1) cosines in use, and zero for the others."""
-    # In whole numbers, j ≤ 0.4 T^⅔ is 125 j³ ≤ 8 T². Floats would give 39 at T = 1000.
     least_dates = [0]
-    while (dates := math.isqrt((125 * (len(least_dates) + 1) ** 3 - 1) // 8) + 1) <= observed.shape[
-        1
-    ]:
+    while (dates := _dates_for_cosines(len(least_dates) + 1)) <= observed.shape[1]:
         least_dates.append(dates)
     used = (observed.sum(axis=1, keepdims=True) >= np.array([least_dates])).astype(dtype)
     return 2 * used / used.sum(axis=1, keepdims=True)
+
+
+def _dates_for_cosines(count: int) -> int:
+    # In whole numbers, j ≤ 0.4 T^⅔ is 125 j³ ≤ 8 T². Floats would give 39 at T = 1000.
+    return math.isqrt((125 * count**3 - 1) // 8) + 1
+
+
+def cosine_projections(time: TimeScores, count: int) -> Float[Array, "rows count"]:
+    """Σ_t scores_t cos(π j (t − ½)/T) for j = 1 … count, without a matrix of all cosines."""
+    phase = cosine_phase(time.observed, time.scores.dtype)
+
+    def projection(frequency: Float[Array, ""]) -> Float[Array, " rows"]:
+        cosine = jnp.cos(frequency * phase)
+        if len(cosine) == 1:
+            return time.scores @ cosine[0]
+        return jnp.sum(time.scores * cosine, axis=1)
+
+    return jax.lax.map(jax.checkpoint(projection), jnp.arange(1, count + 1, dtype=phase.dtype)).T
 
 
 def cosine_phase(
@@ -180,17 +195,8 @@ class AbstractCosineVariance(AbstractVariance):
     small_sample = True
 
     def project(self, time: TimeScores) -> Projections:
-        dtype = time.scores.dtype
-        weights, phase = cosine_weights(time.observed, dtype), cosine_phase(time.observed, dtype)
-
-        def projection(frequency: Float[Array, ""]) -> Float[Array, " rows"]:
-            cosine = jnp.cos(frequency * phase)
-            if len(cosine) == 1:
-                return time.scores @ cosine[0]
-            return jnp.sum(time.scores * cosine, axis=1)
-
-        frequencies = jnp.arange(1, weights.shape[1] + 1, dtype=dtype)
-        return jax.lax.map(jax.checkpoint(projection), frequencies).T, weights
+        weights = cosine_weights(time.observed, time.scores.dtype)
+        return cosine_projections(time, weights.shape[1]), weights
 
     def parts(self, scores: Scores) -> Parts:
         sources: dict[str, tuple[Array, Array]] = {}  # each one's variance and degrees of freedom
