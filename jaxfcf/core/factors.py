@@ -2,14 +2,16 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import InputError
 from .linalg import pseudo_inverse
-from .precision import compiled, divide
+from .precision import compiled, divide, is_concrete
 
 
 class Factors(eqx.Module):
@@ -107,6 +109,32 @@ class AbstractFactorSource(eqx.Module):
     ) -> Factors:
         """The factors of some series alone, at the given rank. The jackknife needs this."""
         raise NotImplementedError
+
+
+def is_complete(x: Float[Array, "periods series"]) -> bool:
+    """Whether x is known to have no missing cell: false under jit, vmap and grad."""
+    return is_concrete(x) and not np.isnan(np.asarray(x)).any()
+
+
+@compiled("complete")
+def extract_factors(
+    source: AbstractFactorSource, x: Float[Array, "periods series"], complete: bool
+) -> Factors:
+    """`source.extract`, compiled."""
+    return source.extract(x, complete)
+
+
+def alternate_halves(series: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Two halves of these series, for the jackknife.
+
+    The parity of a position's binary digits (Thue–Morse) splits runs of any length evenly, where
+    plain alternation would put each of two interleaved variables in a half of its own.
+    """
+    first, second = (
+        tuple(each for position, each in enumerate(series) if position.bit_count() % 2 == parity)
+        for parity in (0, 1)
+    )
+    return first, second
 
 
 def with_constant(factors: Factors) -> Factors:

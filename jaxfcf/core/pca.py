@@ -1,5 +1,6 @@
 """Principal components of the auxiliary panel."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,15 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..errors import InputError
-from .checks import require_count
+from ..errors import InputError, JaxfcfWarning
+from .checks import require_count, require_instance
 from .eigen import descending_eigenpairs, leading_eigenvectors
-from .factors import AbstractFactorSource, Factors, with_constant
+from .em import Common, fill_by_em
+from .factors import (
+    AbstractFactorSource,
+    Factors,
+    alternate_halves,
+    extract_factors,
+    is_complete,
+    with_constant,
+)
 from .linalg import column_lengths, orthonormalise
-from .precision import divide, root
+from .precision import divide, is_concrete, root
 from .rank import AbstractRankRule, GrowthRatio, Spectrum
+from .review import CENTRING_TRAP, factor_concerns, require_valid
+from .sample import as_floats, require_no_infinity
 
 
 class Components(NamedTuple):
@@ -61,16 +72,53 @@ def principal_components(
     return Components(*scores_and_loadings(x, leading, periods), rank, spectrum)
 
 
+def _moments(
+    x: Float[Array, "periods series"], seen: Bool[Array, "periods series"]
+) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
+    """Each series' mean and standard deviation, which is zero if it is mere rounding."""
+    count = seen.sum(axis=0, dtype=x.dtype)
+    mean = divide(jnp.where(seen, x, 0).sum(axis=0), count)
+    spread = root(divide(jnp.sum(jnp.where(seen, x - mean[None], 0) ** 2, axis=0), count))
+    # A long sum of one number can round by more than any bound that is safe for the spread.
+    varies = jnp.where(seen, x, -jnp.inf).max(axis=0) > jnp.where(seen, x, jnp.inf).min(axis=0)
+    varies &= spread > 32 * jnp.finfo(x.dtype).eps * jnp.abs(mean)
+    return mean, jnp.where(varies, spread, 0)
+
+
 def standardised(
     x: Float[Array, "periods series"], seen: Bool[Array, "periods series"]
 ) -> tuple[Float[Array, "periods series"], Bool[Array, " series"]]:
     """Each series at mean 0 and variance 1 over its seen cells, and which series vary at all."""
-    count = seen.sum(axis=0, dtype=x.dtype)
-    mean = divide(jnp.where(seen, x, 0).sum(axis=0), count)
-    centred = jnp.where(seen, x - mean, 0)
-    spread = root(divide(jnp.sum(centred**2, axis=0), count))
-    varies = spread > 32 * jnp.finfo(x.dtype).eps * jnp.abs(mean)
-    return divide(centred, jnp.where(varies, spread, 0)), varies
+    mean, spread = _moments(x, seen)
+    return divide(jnp.where(seen, x - mean[None], 0), spread[None]), spread > 0
+
+
+class _Decomposition(eqx.Module):
+    """The principal components of a filled panel, as a pytree that EM can iterate."""
+
+    dates: Bool[Array, " periods"]  # those that are not empty
+    series: Bool[Array, " series"]
+    choose: Callable[[Spectrum], Int[Array, ""]]
+    width: int = eqx.field(static=True)
+    standardize: bool = eqx.field(static=True)
+
+    @property
+    def cells(self) -> Bool[Array, "periods series"]:
+        return self.dates[:, None] & self.series[None]
+
+    def components(
+        self, x: Float[Array, "periods series"]
+    ) -> tuple[Float[Array, "periods series"], Components]:
+        """x as it is decomposed, and its components."""
+        data = standardised(x, self.cells)[0] if self.standardize else x
+        periods, series = self.dates.sum(dtype=x.dtype), self.series.sum(dtype=x.dtype)
+        return data, principal_components(data, periods, series, self.width, self.choose)
+
+    def __call__(self, x: Float[Array, "periods series"]) -> Common:
+        values, loadings, *_ = self.components(x)[1]
+        if self.standardize:
+            return Common(values, loadings, *_moments(x, self.cells))
+        return Common(values, loadings, jnp.zeros_like(x[0]), jnp.ones_like(x[0]))
 
 
 class PCA(AbstractFactorSource):
@@ -78,14 +126,19 @@ class PCA(AbstractFactorSource):
 
     `rank` is a number or a rule. X is used as given, unless `standardize` centres and scales each
     series. Centred data give factors of mean zero, so that option also sets `constant`, which puts
-    a column of ones in front of the factors.
+    a column of ones in front of the factors, and drops constant series.
+
+    Missing cells are filled by at most `max_iterations` steps of EM, each of which standardises
+    and chooses the rank anew. A date with fewer observed series than factors is unavailable.
     """
 
     rank: int | AbstractRankRule = eqx.field(default=GrowthRatio(), static=True)
     standardize: bool = eqx.field(default=False, static=True)
     constant: bool = eqx.field(default=False, static=True)
+    max_iterations: int = eqx.field(default=200, static=True)
 
     def __check_init__(self) -> None:
+        require_count("max_iterations", self.max_iterations)
         if not isinstance(self.rank, AbstractRankRule):
             least = 0 if self.has_constant else 1
             require_count("rank", self.rank, least, otherwise="a rule such as GrowthRatio()")
@@ -111,18 +164,14 @@ class PCA(AbstractFactorSource):
         return jnp.asarray(self.rank)
 
     def extract(self, x: Float[Array, "periods series"], complete: bool) -> Factors:
-        return self._extract(x, complete, self.width(x.shape), self.choose)
+        return self._extract(
+            x, complete, self.width(x.shape), jax.tree_util.Partial(PCA.choose, self)
+        )
 
     def halves(self, series: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         if series < 2:
             raise InputError("The jackknife splits the series of x, so it needs at least two.")
-        # The parity of the binary digits (Thue–Morse) splits runs of any length evenly, where
-        # alternation would put each of two interleaved variables in a half of its own.
-        first, second = (
-            tuple(position for position in range(series) if position.bit_count() % 2 == parity)
-            for parity in (0, 1)
-        )
-        return first, second
+        return alternate_halves(range(series))
 
     def extract_part(
         self,
@@ -132,7 +181,8 @@ class PCA(AbstractFactorSource):
         complete: bool,
     ) -> Factors:
         part = x[:, np.asarray(series)]
-        return self._extract(part, complete, self.width(part.shape), lambda _: rank)
+        given = jax.tree_util.Partial(lambda rank, _: rank, rank)
+        return self._extract(part, complete, self.width(part.shape), given)
 
     def _extract(
         self,
@@ -142,25 +192,57 @@ class PCA(AbstractFactorSource):
         choose: Callable[[Spectrum], Int[Array, ""]],
     ) -> Factors:
         seen = jnp.ones(x.shape, bool) if complete else ~jnp.isnan(x)
-        data = jnp.where(seen, x, 0)
         if self.standardize:
-            data, varies = standardised(data, seen)
-            seen &= varies
-        available = seen.any(axis=1)
-        periods, series = available.sum(dtype=x.dtype), seen.any(axis=0).sum(dtype=x.dtype)
-        values, loadings, rank, spectrum = principal_components(
-            data, periods, series, width, choose
-        )
+            seen &= _moments(x, seen)[1][None] > 0
+        data, converged = jnp.where(seen, x, 0), None
+        available, series = seen.any(axis=1), seen.any(axis=0)
+        decompose = _Decomposition(available, series, choose, width, self.standardize)
+        if not complete:
+            missing = decompose.cells & ~seen
+            data, _, converged = fill_by_em(
+                data, seen, missing, decompose, width, self.max_iterations
+            )
+        data, (values, loadings, rank, spectrum) = decompose.components(data)
+        if not complete:
+            # Such a date's factors would be whatever EM started from.
+            available &= seen.sum(axis=1) >= jnp.minimum(rank, series.sum())
+        finite = jnp.isfinite(spectrum.eigenvalues[0]) & ~jnp.isinf(x).any()
         factors = Factors(
             values=values,
             rank=rank,
             available=available,
-            valid=(rank <= spectrum.numerical_rank) & jnp.isfinite(spectrum.eigenvalues[0]),
-            data=jnp.where(seen, data, jnp.nan),
+            valid=(rank <= spectrum.numerical_rank) & finite,
+            data=jnp.where(seen & available[:, None], data, jnp.nan),
             loadings=loadings,
             weights=loadings,
             constant=False,
             eigenvalues=spectrum.eigenvalues,
             max_rank=self.rank.limit(spectrum) if isinstance(self.rank, AbstractRankRule) else None,
+            converged=converged,
         )
         return with_constant(factors) if self.has_constant else factors
+
+
+def select_rank(
+    x: Float[ArrayLike, "periods series"],
+    rule: AbstractRankRule = GrowthRatio(),
+    standardize: bool = False,
+) -> Int[Array, ""]:
+    """The number of factors that `PCA(rule, standardize)` finds in x, of shape (T, L).
+
+    NaN is a missing cell. Called directly, it refuses bad values, and warns when the rule picks
+    zero or its limit. Under jit or vmap it cannot, and gives −1 for an x that has no answer.
+    """
+    require_instance("rule", rule, AbstractRankRule, 'GrowthRatio() or BaiNg("ic2")')
+    panel = as_floats({"x": x})["x"]
+    if panel.ndim != 2 or panel.size == 0:
+        raise InputError(f"x must have shape (T, L), with a row for each date, not {panel.shape}.")
+    require_no_infinity("x", panel)
+    factors = extract_factors(PCA(rule, standardize), panel, is_complete(panel))
+    if is_concrete(factors):
+        require_valid(factors)
+        for concern in factor_concerns(factors):
+            if concern != CENTRING_TRAP:
+                warnings.warn(concern, JaxfcfWarning, stacklevel=2)
+        return factors.rank
+    return jnp.where(factors.valid, factors.rank, -1)

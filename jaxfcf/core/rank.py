@@ -10,10 +10,14 @@ from .checks import require_count
 from .precision import divide
 
 
+def rounding_error(eigenvalues: Float[Array, " size"]) -> Float[Array, ""]:
+    """How far rounding can move each of the descending eigenvalues."""
+    return 8 * jnp.finfo(eigenvalues.dtype).eps * len(eigenvalues) ** 0.5 * eigenvalues[0]
+
+
 def numerical_rank(eigenvalues: Float[Array, " size"]) -> Int[Array, ""]:
     """How many of the descending eigenvalues stand above the rounding error of the largest."""
-    noise = 8 * jnp.finfo(eigenvalues.dtype).eps * len(eigenvalues) ** 0.5
-    return jnp.sum(eigenvalues > noise * eigenvalues[0])
+    return jnp.sum(eigenvalues > rounding_error(eigenvalues))
 
 
 class Spectrum(eqx.Module):
@@ -27,6 +31,11 @@ class Spectrum(eqx.Module):
     @property
     def numerical_rank(self) -> Int[Array, ""]:
         return numerical_rank(self.eigenvalues)
+
+    @property
+    def size(self) -> Float[Array, ""]:
+        """m = min(L, T)."""
+        return jnp.minimum(self.periods, self.series)
 
     def leading(self, count: int) -> Float[Array, " count"]:
         """μ_1 … μ_count, with zeros past the last."""
