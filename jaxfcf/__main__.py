@@ -1,0 +1,3 @@
+from jaxfcf.cli import main
+
+main()

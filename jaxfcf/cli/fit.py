@@ -1,0 +1,107 @@
+"""`jaxfcf fit`: its flags. What they do is in `fitting`."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxfcf.cli.cache import use_compilation_cache
+
+RULES = (
+    "growth-ratio, eigenvalue-ratio, ic1, ic2, ic3, pc1, pc2, pc3, onatski, rank-regularized or "
+    "adjusted-threshold"
+)
+Variance = Literal["ewc", "hc", "qs", "parzen", "bartlett", "bootstrap"]
+Word, Words, Count = str | None, list[str] | None, int | None
+
+
+def _flag(text: str, metavar: str | None = None, **settings: Any) -> Any:
+    return typer.Option(help=text, metavar=metavar, **settings)
+
+
+def _switch(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, show_default=False)
+
+
+def fit(
+    file: Annotated[
+        Path, typer.Argument(help="CSV, TSV, Excel, Stata, Parquet or FRED-MD.", readable=False)
+    ],
+    outcome: Annotated[str, _flag("The variable that responds.", "ROLE")],
+    treatment: Annotated[str, _flag("The variable whose effect is wanted.", "ROLE")],
+    unit: Annotated[Word, _flag("The column of units. Omit it for one series.", "COLUMN")] = None,
+    time: Annotated[Word, _flag("The column of dates.", "COLUMN")] = None,
+    control: Annotated[Words, _flag("A control. Repeat for more.", "ROLE")] = None,
+    auxiliary: Annotated[
+        Words, _flag("A variable that the factors come from. Default: the controls.", "ROLE")
+    ] = None,
+    auxiliary_file: Annotated[
+        Path | None,
+        _flag("A wide table by date that the factors come from.", "FILE", readable=False),
+    ] = None,
+    instrument: Annotated[Words, _flag("An instrument. Repeat for 2SLS.", "ROLE")] = None,
+    lag: Annotated[
+        Words, _flag("Lags as controls: y=3 is lags 1 to 3, y=1,12 those two.", "ROLE=LAGS")
+    ] = None,
+    horizon: Annotated[Words, _flag("The outcome this far ahead: 4, 0-12 or 0,6,12.", "H")] = None,
+    intercept: Annotated[bool, _flag("Give each unit an intercept.")] = True,
+    degree: Annotated[Word, _flag("The polynomial's degree, or auto. Default: 1.", "J")] = None,
+    spline: Annotated[Count, _flag("Use a cubic spline with this many knots.", "KNOTS")] = None,
+    factors: Annotated[
+        Literal["pca", "averages", "observed"], _flag("How the auxiliary series give factors.")
+    ] = "pca",
+    rank: Annotated[Word, _flag(f"A number, or {RULES}. Default: growth-ratio.", "R")] = None,
+    max_rank: Annotated[Count, _flag("The most that a rule may choose. Default: 8.", "R")] = None,
+    standardize: Annotated[
+        bool | None, _flag("Centre and scale each series. Default: only for FRED files.")
+    ] = None,
+    constant: Annotated[bool, _switch("--constant", "Add a constant factor.")] = False,
+    max_iterations: Annotated[Count, _flag("Steps of EM for missing series.", "N")] = None,
+    lasso: Annotated[bool, _switch("--lasso", "Choose each unit's controls by lasso.")] = False,
+    max_selected: Annotated[Count, _flag("The most controls that the lasso keeps.", "N")] = None,
+    jackknife: Annotated[
+        bool, _switch("--jackknife", "Remove the bias from estimating the factors.")
+    ] = False,
+    variance: Annotated[Variance, _flag("How standard errors and intervals are made.")] = "ewc",
+    bandwidth: Annotated[Word, _flag("For qs, parzen, bartlett: a number or andrews.", "B")] = None,
+    cross_correlated: Annotated[
+        bool, _switch("--cross-correlated", "Let neighbouring series' errors be correlated.")
+    ] = False,
+    draws: Annotated[Count, _flag("Bootstrap draws. Default: 999.", "N")] = None,
+    seed: Annotated[int, _flag("The bootstrap's seed.", "N", min=0, max=2**63 - 1)] = 0,
+    level: Annotated[float, _flag("The confidence level.", "SHARE")] = 0.95,
+    scope: Annotated[
+        Literal["population", "units", "sample"],
+        _flag("Intervals for units like these, these units, or these units at these dates."),
+    ] = "population",
+    weight: Annotated[Word, _flag("Weigh each unit by its mean of this.", "ROLE")] = None,
+    trim: Annotated[float, _flag("Cut this share of units from each end.", "SHARE")] = 0,
+    start: Annotated[Word, _flag("The first date to keep.", "DATE")] = None,
+    end: Annotated[Word, _flag("The last date to keep.", "DATE")] = None,
+    encoding: Annotated[Word, _flag("A text file's encoding, such as cp1250.", "NAME")] = None,
+    delimiter: Annotated[Word, _flag("The character between cells, or tab.", "CHAR")] = None,
+    decimal: Annotated[Word, _flag("The decimal mark: . or ,", "CHAR")] = None,
+    date_order: Annotated[Word, _flag("dmy, mdy or ymd, for 01/02/1990.", "ORDER")] = None,
+    sheet: Annotated[Word, _flag("A sheet's name, or its position from 1.", "NAME")] = None,
+    header_row: Annotated[Count, _flag("The row of column names, from 1.", "N")] = None,
+    ranks: Annotated[bool, _switch("--ranks", "Also show what every rank rule chooses.")] = False,
+    diagnostics: Annotated[bool, _switch("--diagnostics", "Also test the fit.")] = False,
+    json: Annotated[bool, _switch("--json", "Print one JSON object in place of text.")] = False,
+    out: Annotated[
+        Path | None, _flag("Write tables and figures here.", "DIR", readable=False)
+    ] = None,
+) -> None:
+    """Estimate average marginal effects from a file.
+
+    FILE has a row for each unit and date. A ROLE is a column, or arithmetic on columns:
+
+    \b
+    jaxfcf fit cigar.csv --unit state --time year --outcome "log(sales)" \\
+        --treatment "log(price/cpi)" --control "log(ndi/cpi)" --control "log(pimin/cpi)"
+    """
+    flags = SimpleNamespace(**locals())
+    use_compilation_cache()
+    from jaxfcf.cli.fitting import run
+
+    run(flags)

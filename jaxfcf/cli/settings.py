@@ -1,0 +1,117 @@
+"""The flags of `jaxfcf fit`, as the library's settings."""
+
+import re
+from types import SimpleNamespace
+from typing import Any, Literal
+
+from jaxfcf.cli.fit import RULES
+from jaxfcf.core.basis import AbstractBasis, Polynomial
+from jaxfcf.core.bootstrap import Bootstrap
+from jaxfcf.core.factors import AbstractFactorSource
+from jaxfcf.core.kernels import KERNELS
+from jaxfcf.core.lasso import Lasso
+from jaxfcf.core.pca import PCA
+from jaxfcf.core.sources import CrossSectionAverages, Observed
+from jaxfcf.core.spline import BSpline
+from jaxfcf.core.variance import EWC, HAC, HC, AbstractVariance
+from jaxfcf.errors import InputError
+from jaxfcf.panel.limits import MAX_DATES
+from jaxfcf.panel.names import quoted
+from jaxfcf.report.ranks import rules_by_name
+
+MAX_RANK = 8
+_WHOLE = re.compile(r"[0-9]{1,9}")
+
+
+def refuse_idle_flags(flags: SimpleNamespace) -> None:
+    """A flag that would be ignored means that the user expects another model."""
+    has_rule = flags.factors == "pca" and not _WHOLE.fullmatch(flags.rank or "")
+    needs = {
+        "rank": (flags.factors == "pca", "--factors pca"),
+        "standardize": (flags.factors == "pca" or not flags.standardize, "--factors pca"),
+        "max_iterations": (flags.factors == "pca", "--factors pca"),
+        "max_rank": (has_rule or flags.ranks, "a rank rule or --ranks"),
+        "max_selected": (flags.lasso, "--lasso"),
+        "bandwidth": (flags.variance in KERNELS, "--variance qs, parzen or bartlett"),
+        "draws": (flags.variance == "bootstrap", "--variance bootstrap"),
+    }
+    for name, (applies, companion) in needs.items():
+        if getattr(flags, name) is not None and not applies:
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} applies only with {companion}. Use that, or drop {flag}.")
+
+
+def basis(flags: SimpleNamespace) -> AbstractBasis | Literal["auto"]:
+    if flags.degree == "auto" and flags.spline is None:
+        return "auto"
+    if flags.degree is not None and not _WHOLE.fullmatch(flags.degree):
+        expected = "a whole number" + ", or auto" * (flags.spline is None)
+        raise InputError(f"--degree must be {expected}, not {quoted(flags.degree)}.")
+    if flags.spline is not None:
+        return BSpline(flags.spline, degree=int(flags.degree or 3))
+    return Polynomial(int(flags.degree or 1))
+
+
+def factors(flags: SimpleNamespace, is_fred: bool) -> AbstractFactorSource:
+    if flags.factors == "averages":
+        return CrossSectionAverages(constant=flags.constant)
+    if flags.factors == "observed":
+        return Observed(constant=flags.constant)
+    rules = rules_by_name(MAX_RANK if flags.max_rank is None else flags.max_rank)
+    name = "growth-ratio" if flags.rank is None else flags.rank.lower().replace("_", "-")
+    if name not in rules and not _WHOLE.fullmatch(name):
+        raise InputError(f"--rank must be a whole number, {RULES}, not {quoted(flags.rank)}.")
+    return PCA(
+        rank=rules[name] if name in rules else int(name),
+        standardize=is_fred if flags.standardize is None else flags.standardize,
+        constant=flags.constant,
+        **_given(flags, "max_iterations"),
+    )
+
+
+def selection(flags: SimpleNamespace) -> Lasso | None:
+    return Lasso(flags.max_selected) if flags.lasso else None
+
+
+def variance(flags: SimpleNamespace) -> AbstractVariance:
+    shared = {"cross_correlated": flags.cross_correlated}
+    if flags.variance == "bootstrap":
+        return Bootstrap(flags.seed, **_given(flags, "draws"), **shared)
+    if flags.variance in KERNELS:
+        try:
+            bandwidth = float(flags.bandwidth)
+        except (TypeError, ValueError):
+            bandwidth = flags.bandwidth
+        return HAC(flags.variance, bandwidth, **shared)
+    return (HC if flags.variance == "hc" else EWC)(**shared)
+
+
+def lags(given: list[str]) -> dict[str, list[int]]:
+    """As in Python, a lone number n stands for the lags 1 to n."""
+    by_role: dict[str, list[int]] = {}
+    for text in given:
+        role, _, wanted = text.rpartition("=")
+        if not role.strip():
+            raise InputError(f"--lag must be like y=3 or y=1,12, not {quoted(text)}.")
+        wanted = f"1-{wanted}" if _WHOLE.fullmatch(wanted.strip()) else wanted
+        by_role.setdefault(role.strip(), []).extend(whole_numbers("--lag", wanted))
+    return by_role
+
+
+def whole_numbers(flag: str, text: str) -> list[int]:
+    """The numbers that "3", "0-12" or "1,6-8" stands for."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        ends = [int(end) if _WHOLE.fullmatch(end.strip()) else -1 for end in part.split("-")]
+        if len(ends) > 2 or not 0 <= ends[0] <= ends[-1] <= MAX_DATES:
+            raise InputError(
+                f"{flag} takes whole numbers of dates, such as 4, 1-12 or 1,6,12, "
+                f"not {quoted(part)}."
+            )
+        numbers.extend(range(ends[0], ends[-1] + 1))
+    return numbers
+
+
+def _given(flags: SimpleNamespace, name: str) -> dict[str, Any]:
+    """The flag as a keyword if it was given. If not, the library's default holds."""
+    return {} if getattr(flags, name) is None else {name: getattr(flags, name)}

@@ -1,0 +1,189 @@
+"""The estimator on a table."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxfcf.core.basis import AbstractBasis, Polynomial
+from jaxfcf.core.checks import require_instance, require_level
+from jaxfcf.core.degree import select_degree
+from jaxfcf.core.factors import AbstractFactorSource
+from jaxfcf.core.fit import Estimator, fit_sample
+from jaxfcf.core.fitted import Fit
+from jaxfcf.core.pca import PCA
+from jaxfcf.core.review import require_usable
+from jaxfcf.core.sample import Sample
+from jaxfcf.core.selection import AbstractSelection
+from jaxfcf.core.sources import CrossSectionAverages
+from jaxfcf.core.status import Status
+from jaxfcf.core.variance import EWC, AbstractVariance
+from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.panel.arguments import Lags, Roles
+from jaxfcf.panel.build import build_panel
+from jaxfcf.panel.labelled import Panel
+from jaxfcf.panel.names import listed
+from jaxfcf.panel.options import ReadOptions
+from jaxfcf.report.calls import array_level, reworded
+from jaxfcf.report.omissions import describe_omissions, units_left_out
+from jaxfcf.report.result import Result
+
+
+def estimate(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    unit: str | None = None,
+    time: str | None = None,
+    controls: Roles = (),
+    auxiliary: Any = None,
+    instrument: Roles = None,
+    intercept: bool = True,
+    lags: Lags = None,
+    horizons: int | Sequence[int] | None = None,
+    basis: AbstractBasis | Literal["auto"] = Polynomial(1),
+    factors: AbstractFactorSource | None = None,
+    variance: AbstractVariance = EWC(),
+    selection: AbstractSelection | None = None,
+    correction: Literal["jackknife"] | None = None,
+    level: float = 0.95,
+    read: ReadOptions = ReadOptions(),
+) -> Result:
+    """Estimate the effect of a continuous treatment from a long table.
+
+    A role (the outcome, the treatment, a control) is a column's name or an arithmetic expression
+    of columns. Whatever was left out, and any reason for doubt, comes in one `JaxfcfWarning`.
+
+    Args:
+        data: A pandas, Polars or Arrow table, or a file's path.
+        outcome: The role whose response is wanted.
+        treatment: The role whose effect is wanted.
+        unit: The column that names units, or None for one series.
+        time: The column of dates. FRED data and a frame indexed by date need none.
+        controls: Roles that enter each unit's regression.
+        auxiliary: What the factors are estimated from: roles, each of which gives one series per
+            unit, or a wide table by date or its path. By default the controls, or for FRED data
+            all its other series.
+        instrument: One role, or several for two-stage least squares.
+        intercept: Give each unit an intercept.
+        lags: For each role, n for the lags 1 to n, or a list of lags. They become controls.
+        horizons: Fit the outcome this many dates ahead, once for each number.
+        basis: The functions of the dose. "auto" chooses a polynomial's degree from the data.
+        factors: By default `PCA()`, or for FRED data `PCA(standardize=True)`.
+        variance: The result's default variance.
+        selection: `Lasso()` chooses each unit's controls.
+        correction: "jackknife" removes the bias that comes from estimating the factors.
+        level: The result's default confidence level.
+        read: How to read a file, and the range of dates to keep.
+
+    Raises:
+        InputError: With the cause and the remedy, for any input that cannot be used.
+    """
+    panel = build_panel(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        unit=unit,
+        time=time,
+        controls=controls,
+        auxiliary=auxiliary,
+        instrument=instrument,
+        lags=lags,
+        horizons=(0,) if horizons is None else horizons,
+        read=read,
+    )
+    result = estimate_panel(
+        panel,
+        intercept=intercept,
+        by_horizon=horizons is not None,
+        basis=basis,
+        factors=PCA(standardize=getattr(panel, "auxiliary_is_fred", False))
+        if factors is None
+        else factors,
+        variance=variance,
+        selection=selection,
+        correction=correction,
+        level=level,
+    )
+    if result.warnings:
+        warnings.warn("\n".join(result.warnings), JaxfcfWarning, stacklevel=2)
+    return result
+
+
+def estimate_panel(
+    panel: Panel,
+    *,
+    intercept: bool,
+    by_horizon: bool,
+    basis: AbstractBasis | Literal["auto"],
+    factors: AbstractFactorSource,
+    variance: AbstractVariance,
+    selection: AbstractSelection | None,
+    correction: Literal["jackknife"] | None,
+    level: float,
+) -> Result:
+    """`estimate` for a panel that is laid out already. Its warnings stay in the result."""
+    require_level(level)
+    require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
+    chooses_degree = isinstance(basis, str) and basis == "auto"
+    samples, notes = _samples(panel, intercept), list(panel.notes)
+    with array_level():
+        named: Any = Polynomial(1) if chooses_degree else basis
+        estimator = Estimator(named, _with_groups(factors, panel), selection, correction)
+        samples = {horizon: estimator.prepared(sample) for horizon, sample in samples.items()}
+        if chooses_degree:
+            estimator, note = _with_chosen_degree(estimator, next(iter(samples.values())))
+            notes.append(note)
+        fits = {horizon: fit_sample(sample, estimator) for horizon, sample in samples.items()}
+    for horizon, fit in fits.items():
+        _require_usable(panel, horizon, fit)
+    return Result(panel, fits, estimator, variance, float(level), intercept, by_horizon, notes)
+
+
+def _samples(panel: Panel, intercept: bool) -> dict[int, Sample]:
+    controls = panel.controls
+    if intercept:
+        controls = np.concatenate([np.ones((*controls.shape[:2], 1)), controls], axis=2)
+    shared: tuple[Any, ...] = (panel.treatment, panel.auxiliary, controls, panel.instruments)
+    return {horizon: Sample(y, *shared) for horizon, y in panel.outcomes.items()}  # type: ignore[arg-type]
+
+
+def _with_groups(factors: AbstractFactorSource, panel: Panel) -> AbstractFactorSource:
+    """Cross-section averages are taken of each auxiliary variable, unless groups were given."""
+    if isinstance(factors, CrossSectionAverages) and factors.groups is None:
+        return dataclasses.replace(factors, groups=tuple(panel.auxiliary_groups.tolist()))
+    return factors
+
+
+def _with_chosen_degree(estimator: Estimator, sample: Sample) -> tuple[Estimator, str]:
+    """The estimator, and a note on the choice."""
+    if estimator.selection is not None:
+        raise InputError("The degree cannot be chosen while the lasso chooses controls. Give one.")
+    with warnings.catch_warnings(record=True, action="always", category=JaxfcfWarning) as caught:
+        degree = int(select_degree(*sample, factors=estimator.factors))
+    note = "The degree was chosen from the data by BIC, which the intervals do not allow for."
+    doubts = [
+        reworded(str(each.message)) for each in caught or () if each.category is JaxfcfWarning
+    ]
+    return dataclasses.replace(estimator, basis=Polynomial(degree)), " ".join([note, *doubts])
+
+
+def _require_usable(panel: Panel, horizon: int, fit: Fit) -> None:
+    """`require_usable`, with labels in place of row numbers."""
+    status = np.asarray(fit.status)
+    if (not_finite := status == Status.NOT_FINITE).any():
+        raise InputError(
+            f"The basis is not finite at the treatment or the instrument of "
+            f"{listed(panel.units[not_finite], 5)}, or the data overflow. Use a basis that is "
+            "finite at every observed value, or rescale the data."
+        )
+    if not (status == Status.OK).any():
+        reasons = " ".join(describe_omissions(units_left_out(panel, horizon, fit), panel))
+        raise InputError(
+            f"No unit is usable{f' at horizon {horizon}' if horizon else ''}. {reasons}"
+        )
+    with array_level():
+        require_usable(fit)

@@ -1,0 +1,84 @@
+"""The units, dates and series that a fit leaves out, by label and with the reason."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfcf.core.fitted import Fit
+from jaxfcf.core.status import Status
+from jaxfcf.panel.frequency import date_label
+from jaxfcf.panel.labelled import Panel
+from jaxfcf.panel.names import listed, quoted
+from jaxfcf.report.calls import reworded
+
+Present = dict[str, Bool[np.ndarray, "N T"]]
+
+
+class Omission(NamedTuple):
+    kind: str  # "unit", "date" or "series"
+    label: Any
+    reason: str
+    routine: bool = False  # a date at either end that a lag or a horizon always costs
+
+
+def left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
+    series = [Omission("series", name, reason) for name, reason in panel.dropped_series.items()]
+    return units_left_out(panel, horizon, fit) + _dates_left_out(panel, horizon, fit) + series
+
+
+def units_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
+    status, present = np.asarray(fit.status), _present(panel, horizon)
+    omissions = []
+    for row in np.flatnonzero(status != Status.OK):
+        reason = reworded(Status(status[row]).reason)
+        if empty := [name for name, cells in present.items() if not cells[row].any()]:
+            reason += f" ({quoted(empty[0])} is always missing)"
+        omissions.append(Omission("unit", panel.units[row], reason))
+    return omissions
+
+
+def describe_omissions(omissions: Iterable[Omission], panel: Panel) -> Iterator[str]:
+    """A sentence for each kind and reason."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for omission in omissions:
+        groups.setdefault((omission.kind, omission.reason), []).append(date_label(omission.label))
+    totals = {
+        "unit": f"{len(panel.units):,} units",
+        "date": f"{len(panel.dates):,} dates",
+        "series": f"{len(panel.series_names) + len(panel.dropped_series):,} auxiliary series",
+    }
+    for (kind, reason), labels in groups.items():
+        yield f"Left out {len(labels):,} of {totals[kind]}, {listed(labels)}: {reason}."
+
+
+def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
+    used, available = np.asarray(fit.observed).any(axis=0), np.asarray(fit.factors.available)
+    present = {name: cells.any(axis=0) for name, cells in _present(panel, horizon).items()}
+    first = int(used.argmax())
+    omissions = []
+    for column in np.flatnonzero(~used):
+        empty = [name for name, dates in present.items() if not dates[column]]
+        routine = True
+        if column >= len(used) - horizon:
+            reason = "the horizon reaches past the last date"
+        elif column < first and empty and all("lag(" in name for name in empty):
+            reason = "the lags reach before the first observation"
+        else:
+            routine, reason = False, "no usable unit has every variable observed"
+            if empty:
+                reason = f"{quoted(empty[0])} is missing"
+            elif not available[column]:
+                reason = "the auxiliary series are missing"
+        omissions.append(Omission("date", panel.dates[column], reason, routine))
+    return omissions
+
+
+def _present(panel: Panel, horizon: int) -> Present:
+    outcome = panel.outcome_name + (f", {horizon} ahead" if horizon else "")
+    variables = {outcome: panel.outcomes[horizon], panel.treatment_name: panel.treatment}
+    if panel.instruments is not None:
+        variables |= zip(panel.instrument_names, np.moveaxis(panel.instruments, 2, 0), strict=True)
+    variables |= zip(panel.control_names, np.moveaxis(panel.controls, 2, 0), strict=True)
+    return {name: ~np.isnan(values) for name, values in variables.items()}
