@@ -12,13 +12,18 @@ from .basis import Polynomial
 from .checks import require_count
 from .factors import AbstractFactorSource
 from .fit import Estimator, fit_sample
+from .linalg import column_lengths, orthonormalise
 from .model import Cells, Model
 from .pca import PCA
 from .precision import compiled, divide, is_concrete
+from .regression import Columns, map_units
 from .review import require_usable
 from .sample import Sample
 from .status import Status
 
+Series = Float[Array, " periods"]
+
+ROUNDING_UNITS = 256  # errors within this many epsilons of y count as an exact fit
 _NEEDS_LOWER_DEGREE = (
     Status.TOO_FEW_DATES,
     Status.NOT_IDENTIFIED,
@@ -36,7 +41,18 @@ def select_degree(
     factors: AbstractFactorSource = PCA(),
     max_degree: int = 4,
 ) -> Int[Array, ""]:
-    """The degree from 1 to `max_degree` with the least BIC, summed over the units."""
+    """The degree J from 1 to `max_degree` for `Polynomial(J)`. The data are as for `fit`.
+
+    J minimises the sum over the units of T ln Σ_t (û_t/(1 − h_t))² + P (ln T − 2)₊, with P
+    regressors: BIC, with leave-one-out errors in place of 2P of its penalty. Plain BIC chooses too
+    high, because the error of estimated factors grows with the dose.
+
+    With instruments it is T û′Πû/û′û + P ln T, where û are the 2SLS residuals with the instruments
+    of `max_degree`, and Π projects on that degree's first-stage fit.
+
+    Only units that can be fitted at `max_degree` take part. If there is none, a direct call raises
+    an error, and one under jit or vmap gives 0.
+    """
     require_count("max_degree", max_degree)
     estimator = Estimator(Polynomial(max_degree), factors)
     sample = estimator.prepared(Sample(y, d, x, controls, instrument))  # type: ignore[arg-type]
@@ -62,23 +78,53 @@ def select_degree(
 
 @compiled()
 def _best_degree(model: Model, y: Cells) -> Int[Array, ""]:
-    model, outcome = jax.lax.stop_gradient((model, jnp.where(model.observed, y, 0)))
-    regressors, regression = model.regressors, model.regression
-    moments = (model.instruments or regressors).weighted_sum(outcome)
-    coordinates = jnp.sum(regression.right * moments[:, None], axis=2)
-    in_use = jnp.any(regression.left != 0, axis=1)
-    dates = model.observed.sum(axis=1, dtype=y.dtype)
-    rounding = jnp.finfo(y.dtype).eps * jnp.sum(outcome**2, axis=1)
+    model, y = jax.lax.stop_gradient((model, y))
+    regressors = model.regressors
+    degrees = np.arange(1, len(regressors.terms) + 1)
+    sizes = regressors.exogenous_count + degrees * regressors.factors.shape[1]
+    # The terms come last and in order, so each degree's regressors lead the next degree's.
+    nested = (np.arange(sizes[-1]) < sizes[:, None]).astype(y.dtype)
 
-    def criterion(degree: Int[Array, ""]) -> Float[Array, ""]:
-        size = regressors.exogenous_count + degree * regressors.factors.shape[1]
-        kept = (jnp.arange(coordinates.shape[1]) < size)[None]
-        coef = jnp.sum(regression.left * jnp.where(kept, coordinates, 0)[:, None], axis=2)
-        residuals = jnp.where(model.observed, outcome - regressors.dot(coef), 0)
-        omitted = jnp.sum(jnp.where(kept, 0, coordinates) ** 2, axis=1)
-        statistic = divide(dates * omitted, jnp.sum(residuals**2, axis=1) + rounding)
-        count = jnp.sum(in_use & kept, axis=1, dtype=y.dtype)
-        return jnp.sum(statistic + count * jnp.log(jnp.maximum(dates, 1)))
+    def one_unit(w: Columns, z: Columns | None, y: Array, seen: Array) -> Float[Array, " degrees"]:
+        if z is None:
+            return _leave_one_out(w, y, seen.sum(dtype=y.dtype), nested)
+        return _moment_distance(w, z, y, seen.sum(dtype=y.dtype), nested)
 
-    degrees = jnp.arange(1, len(regressors.terms) + 1, dtype=jnp.int32)
-    return jnp.where(model.usable.any(), degrees[jnp.argmin(jax.lax.map(criterion, degrees))], 0)
+    criteria = map_units(one_unit, regressors, model.instruments, y, model.observed)
+    total = jnp.where(model.usable[:, None], criteria, 0).sum(axis=0)
+    return jnp.where(model.usable.any(), jnp.argmin(total).astype(jnp.int32) + 1, 0)
+
+
+def _sum_of_squares(errors: Float[Array, "degrees periods"], y: Series) -> Float[Array, " degrees"]:
+    """With a floor, so that rounding does not decide among degrees that all fit exactly."""
+    precision = jnp.finfo(y.dtype)
+    floor = (ROUNDING_UNITS * precision.eps) ** 2 * (y @ y) + precision.tiny
+    return jnp.maximum(jnp.sum(errors**2, axis=1), floor)
+
+
+def _leave_one_out(
+    w: Columns, y: Series, dates: Float[Array, ""], nested: Float[np.ndarray, "degrees size"]
+) -> Float[Array, " degrees"]:
+    vectors, _, kept = orthonormalise(jnp.vstack([w, y]), column_lengths(w))
+    basis, least = vectors[:-1], vectors[-1]
+    residuals = least[None] + ((1 - nested) * (basis @ (y - least))[None]) @ basis
+    room = 1 - nested @ basis**2
+    # A date with a regressor of its own cannot be predicted from the others.
+    errors = divide(residuals, jnp.where(room[-1:] > jnp.finfo(y.dtype).eps ** 0.5, room, 0))
+    penalty = (nested @ kept.astype(y.dtype)) * jnp.maximum(jnp.log(dates) - 2, 0)
+    return dates * jnp.log(_sum_of_squares(errors, y)) + penalty
+
+
+def _moment_distance(
+    w: Columns,
+    z: Columns,
+    y: Series,
+    dates: Float[Array, ""],
+    nested: Float[np.ndarray, "degrees size"],
+) -> Float[Array, " degrees"]:
+    instruments = orthonormalise(z, column_lengths(z)).vectors
+    basis, combinations, kept = orthonormalise(w @ instruments.T, column_lengths(w))
+    coordinates = basis @ (instruments @ y)
+    residuals = y[None] - (nested * coordinates[None]) @ combinations @ w
+    distance = dates * ((1 - nested) @ coordinates**2) / _sum_of_squares(residuals, y)
+    return distance + (nested @ kept.astype(y.dtype)) * jnp.log(dates)

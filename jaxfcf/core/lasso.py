@@ -19,6 +19,7 @@ from .selection import AbstractSelection, Selected
 
 MOST_SLOTS = 64  # by default; the cost of each regression grows with the square
 PILOT_CONTROLS = 5  # in the regression that gives the first residuals
+DATES_PER_PILOT = 10  # with fewer dates for each, those controls would fit the noise
 STEPS_PER_SLOT = 20
 
 Controls = Float[Array, "controls periods"]
@@ -99,14 +100,15 @@ def _equations(
     """The columns that may go unpenalised, each lasso's target, and which of them it leaves free.
 
     `terms` holds the treatment's terms, then the instruments' if there are any. The last of these
-    are exogenous: they are free in the other equations, and have equations of their own.
+    are exogenous: they are free in the equations before them, and have equations of their own.
+    The outcome comes again at the end, without them: they absorb part of a confounder's effect.
     """
     width, exogenous = len(factors_and_one), terms[-1]
-    fixed, targets = jnp.vstack([factors_and_one, exogenous]), jnp.vstack([y, *terms])
+    fixed, targets = jnp.vstack([factors_and_one, exogenous]), jnp.vstack([y, *terms, y])
     rows, columns = np.arange(len(targets))[:, None], np.arange(len(fixed))[None]
     bare_target = (rows > 0) & (rows % width == 0)  # a φ_j, whose level is arbitrary
     bare_column = columns % width == width - 1
-    free = ~bare_column & ((columns < width) | (rows < len(targets) - len(exogenous)))
+    free = ~bare_column & ((columns < width) | (rows < len(targets) - len(exogenous) - 1))
     return fixed, targets, free | ((columns == width - 1) & (bare_target | has_intercept))
 
 
@@ -129,7 +131,7 @@ def penalty_level(dates: Float[Array, ""], controls: Float[Array, ""]) -> Float[
 class ActiveSet(NamedTuple):
     """A lasso's coefficients, each in a slot. A free slot has sign zero."""
 
-    index: Int[Array, " slots"]
+    control: Int[Array, " slots"]
     sign: Float[Array, " slots"]
     coef: Float[Array, " slots"]
     inverse: Float[Array, "slots slots"]  # of the Gram matrix of the slots in use
@@ -142,7 +144,7 @@ class ActiveSet(NamedTuple):
 
     def dense(self, values: Float[Array, " slots"], count: int) -> Float[Array, " count"]:
         """`values` at their controls' positions."""
-        return jnp.zeros(count, values.dtype).at[self.index].add(values)
+        return jnp.zeros(count, values.dtype).at[self.control].add(values)
 
     def support(self, count: int) -> Bool[Array, " count"]:
         return self.dense(self.sign, count) != 0
@@ -159,13 +161,13 @@ def plug_in_lasso(
     """The lasso with penalties λ ψ_k, where ψ_k is iterated. Rows have length one or zero."""
     count = len(controls)
 
-    def next_round(state: tuple[ActiveSet, Series, Array, Array]) -> tuple:
+    def next_round(state: tuple) -> tuple:
         previous, residuals, done, _ = state
         loadings = jnp.sqrt(controls**2 @ residuals**2 / jnp.maximum(dates, 1))
         # A target that is fitted exactly would otherwise have no penalty, and no unique solution.
         penalties = jnp.maximum(level * loadings / 2, jnp.finfo(target.dtype).eps ** 0.5)
         solution = solve_lasso(controls, target, penalties, previous)
-        chosen = controls[solution.index]
+        chosen = controls[solution.control]
         residuals = target - (solution.inverse @ (chosen @ target)) @ chosen
         changed = (done == 0) | jnp.any(solution.support(count) != previous.support(count))
         return solution, residuals, done + 1, changed
@@ -175,14 +177,23 @@ def plug_in_lasso(
 
 
 def _pilot_residuals(controls: Controls, target: Series, dates: Float[Array, ""]) -> Series:
-    """Residuals on the few most correlated controls.
+    """Residuals on a few controls, each the most correlated with what the others left.
 
     Starting from the target itself overstates the noise, and can keep every control out for good.
     """
-    _, best = jax.lax.top_k(jnp.abs(controls @ target), min(PILOT_CONTROLS, len(controls)))
-    affordable = 4 * jnp.arange(1, len(best) + 1, dtype=dates.dtype) <= dates
-    pilot = jnp.where(affordable[:, None], controls[best], 0)
-    return orthonormalise(jnp.vstack([pilot, target]), column_lengths(pilot)).vectors[-1]
+
+    def add(state: tuple[Array, Series], slot: Int[Array, ""]) -> tuple[tuple[Array, Series], None]:
+        basis, residuals = state
+        control = controls[jnp.argmax(jnp.abs(controls @ residuals))]
+        new = control - (basis @ control) @ basis
+        length = column_lengths(new)
+        enough_dates = DATES_PER_PILOT * (slot + 1).astype(dates.dtype) <= dates
+        useful = enough_dates & (length > redundancy_tolerance(new.dtype))
+        new = divide(new, jnp.where(useful, length, 0))
+        return (basis.at[slot].set(new), residuals - (new @ residuals) * new), None
+
+    start = jnp.zeros((PILOT_CONTROLS, len(target)), target.dtype), target
+    return jax.lax.scan(add, start, jnp.arange(PILOT_CONTROLS))[0][1]
 
 
 def solve_lasso(
@@ -194,16 +205,18 @@ def solve_lasso(
     bound enters. A Newton step follows, cut short where a coefficient reaches zero and leaves.
     `solved` says that the optimality conditions hold, as checked on the data themselves.
     """
-    slots, eps = len(start.index), float(jnp.finfo(target.dtype).eps)
+    slots, eps = len(start.control), float(jnp.finfo(target.dtype).eps)
 
-    def step(state: tuple[ActiveSet, Array, Array]) -> tuple[ActiveSet, Array, Array]:
+    def step(state: tuple) -> tuple:
         now, steps, _ = state
-        used, chosen = now.sign != 0, controls[now.index]
+        used, chosen = now.sign != 0, controls[now.control]
         gradient = controls @ (target - now.coef @ chosen)
         tolerance = max(32 * eps, 1e-11) * (1 + jnp.abs(now.coef).sum())
 
         def imbalance(of: ActiveSet) -> Float[Array, " slots"]:
-            return jnp.where(of.sign != 0, gradient[of.index] - of.sign * penalties[of.index], 0)
+            return jnp.where(
+                of.sign != 0, gradient[of.control] - of.sign * penalties[of.control], 0
+            )
 
         violations = jnp.where(now.support(len(controls)), 0, jnp.abs(gradient) - penalties)
         settled = jnp.abs(imbalance(now)).max() <= tolerance
@@ -218,7 +231,7 @@ def solve_lasso(
         pivot = jnp.maximum(controls[best] @ controls[best] - overlap @ along, 0) + eps**0.5
         border = jnp.where(enters.any(), enters.astype(along.dtype) - along, 0)
         now = ActiveSet(
-            jnp.where(enters, best, now.index),
+            jnp.where(enters, best, now.control),
             jnp.where(enters, jnp.sign(gradient[best]), now.sign),
             now.coef,
             now.inverse + jnp.outer(border, border / pivot),

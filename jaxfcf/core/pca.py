@@ -241,8 +241,11 @@ def select_rank(
     factors = extract_factors(PCA(rule, standardize), panel, is_complete(panel))
     if is_concrete(factors):
         require_valid(factors)
-        for concern in factor_concerns(factors):
-            if concern != CENTRING_TRAP:
-                warnings.warn(concern, JaxfcfWarning, stacklevel=2)
+        concerns = [each for each in factor_concerns(factors) if each != CENTRING_TRAP]
+        if factors.max_rank == 0:
+            name = type(rule).__name__
+            concerns = [f"x has too few series or dates for {name}. Use another rule, or a number."]
+        for concern in concerns:
+            warnings.warn(concern, JaxfcfWarning, stacklevel=2)
         return factors.rank
     return jnp.where(factors.valid, factors.rank, -1)

@@ -12,9 +12,9 @@ from .regressors import Regressors
 class Selected(NamedTuple):
     """A fixed number of slots per unit. Each holds a different control, in use where `active`."""
 
-    index: Int[Array, "units slots"]
+    index: Int[Array, "units slots"]  # type: ignore[assignment]
     active: Bool[Array, "units slots"]
-    overflow: Bool[Array, " units"]  # more controls were chosen than there are slots
+    overflow: Bool[Array, " units"]  # the slots, or the solver's steps, did not suffice
 
 
 class AbstractSelection(eqx.Module):
