@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from jaxfcf.cli.cache import use_compilation_cache
+from jaxfcf.cli.compilation import skip_optimisation, use_compilation_cache
 
 
 def demo(
@@ -12,6 +12,7 @@ def demo(
 ) -> None:
     """Simulate a panel, and print the estimates beside the truth."""
     use_compilation_cache()
+    skip_optimisation()
     from jaxfcf.report.demo import demo_text
 
     print(demo_text(seed))

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxfcf.cli.cache import use_compilation_cache
+from jaxfcf.cli.compilation import use_compilation_cache
 
 RULES = (
     "growth-ratio, eigenvalue-ratio, ic1, ic2, ic3, pc1, pc2, pc3, onatski, rank-regularized or "

@@ -12,7 +12,7 @@ from jaxfcf.core.review import factor_concerns
 from jaxfcf.panel.labelled import Panel
 from jaxfcf.panel.names import listed
 from jaxfcf.report.calls import array_level, reworded
-from jaxfcf.report.omissions import Omission, describe_omissions
+from jaxfcf.report.omissions import BEFORE_LAGS, PAST_HORIZON, Omission, describe_omissions
 
 
 def cautions(
@@ -25,7 +25,9 @@ def cautions(
     horizons_of: dict[str, list[int]] = {}
     with array_level():
         for horizon, fit in fits.items():
-            unexpected = [omission for omission in omissions[horizon] if not omission.routine]
+            unexpected = [
+                o for o in omissions[horizon] if o.reason not in (BEFORE_LAGS, PAST_HORIZON)
+            ]
             for sentence in (
                 *describe_omissions(unexpected, panel),
                 *_weak_instruments(panel, fit),

@@ -2,15 +2,16 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfcf.core.basis import AbstractBasis, Polynomial
 from jaxfcf.core.checks import require_instance, require_level
 from jaxfcf.core.degree import select_degree
-from jaxfcf.core.factors import AbstractFactorSource
+from jaxfcf.core.factors import AbstractFactorSource, Factors, extract_factors, is_complete
 from jaxfcf.core.fit import Estimator, fit_sample
 from jaxfcf.core.fitted import Fit
 from jaxfcf.core.pca import PCA
@@ -137,10 +138,37 @@ def estimate_panel(
         if chooses_degree:
             estimator, note = _with_chosen_degree(estimator, next(iter(samples.values())))
             notes.append(note)
-        fits = {horizon: fit_sample(sample, estimator) for horizon, sample in samples.items()}
+        fits = dict(_fit_horizons(samples, estimator))
     for horizon, fit in fits.items():
         _require_usable(panel, horizon, fit)
     return Result(panel, fits, estimator, variance, float(level), intercept, by_horizon, notes)
+
+
+class _Extracted(AbstractFactorSource):
+    """A source whose factors are known already. Filling x by EM is the slow part of a fit."""
+
+    source: AbstractFactorSource
+    factors: Factors
+
+    def extract(self, x: Array, complete: bool) -> Factors:
+        return self.factors
+
+    def halves(self, series: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.source.halves(series)
+
+    def extract_part(
+        self, x: Array, series: tuple[int, ...], rank: Array, complete: bool
+    ) -> Factors:
+        return self.source.extract_part(x, series, rank, complete)
+
+
+def _fit_horizons(samples: dict[int, Sample], estimator: Estimator) -> Iterator[tuple[int, Fit]]:
+    if len(samples) > 1:
+        x = next(iter(samples.values())).x
+        factors = extract_factors(estimator.factors, x, is_complete(x))
+        estimator = dataclasses.replace(estimator, factors=_Extracted(estimator.factors, factors))
+    for horizon, sample in samples.items():
+        yield horizon, fit_sample(sample, estimator)
 
 
 def _samples(panel: Panel, intercept: bool) -> dict[int, Sample]:

@@ -13,6 +13,10 @@ from jaxfcf.panel.labelled import Panel
 from jaxfcf.panel.names import listed, quoted
 from jaxfcf.report.calls import reworded
 
+# Lags and horizons always cost dates at the ends, so these reasons call for no warning.
+BEFORE_LAGS = "the lags reach before the first observation"
+PAST_HORIZON = "the horizon reaches past the last date"
+
 Present = dict[str, Bool[np.ndarray, "N T"]]
 
 
@@ -20,7 +24,6 @@ class Omission(NamedTuple):
     kind: str  # "unit", "date" or "series"
     label: Any
     reason: str
-    routine: bool = False  # a date at either end that a lag or a horizon always costs
 
 
 def left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
@@ -60,18 +63,17 @@ def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
     omissions = []
     for column in np.flatnonzero(~used):
         empty = [name for name, dates in present.items() if not dates[column]]
-        routine = True
         if column >= len(used) - horizon:
-            reason = "the horizon reaches past the last date"
-        elif column < first and empty and all("lag(" in name for name in empty):
-            reason = "the lags reach before the first observation"
+            reason = PAST_HORIZON
+        elif empty and all("lag(" in name for name in empty):
+            reason = BEFORE_LAGS if column < first else "a lag is missing"
+        elif empty:
+            reason = f"{quoted(empty[0])} is missing"
+        elif not available[column]:
+            reason = "too many auxiliary series are missing"
         else:
-            routine, reason = False, "no usable unit has every variable observed"
-            if empty:
-                reason = f"{quoted(empty[0])} is missing"
-            elif not available[column]:
-                reason = "the auxiliary series are missing"
-        omissions.append(Omission("date", panel.dates[column], reason, routine))
+            reason = "no usable unit has every variable observed"
+        omissions.append(Omission("date", panel.dates[column], reason))
     return omissions
 
 

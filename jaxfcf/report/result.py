@@ -21,7 +21,7 @@ from jaxfcf.report.calls import array_level
 from jaxfcf.report.cautions import cautions
 from jaxfcf.report.diagnostics import diagnose
 from jaxfcf.report.markup import Text
-from jaxfcf.report.omissions import describe_omissions, left_out
+from jaxfcf.report.omissions import BEFORE_LAGS, describe_omissions, left_out
 from jaxfcf.report.ranks import rank_table, table_of_components
 from jaxfcf.report.specification import specification
 from jaxfcf.report.summary import summary_text
@@ -88,9 +88,9 @@ class Result:
         self._omissions = {horizon: left_out(panel, horizon, fit) for horizon, fit in fits.items()}
         self.specification = specification(panel, self.fit, estimator, intercept)
         self.warnings = tuple(cautions(panel, fits, self._omissions, estimator.factors))
-        routine = [omission for omission in self._omissions[max(fits)] if omission.routine]
-        at = f"At horizon {max(fits)}: " if len(fits) > 1 else ""
-        self.notes = (*notes, *(at + line for line in describe_omissions(routine, panel)))
+        lagged = [each for each in self._omissions[min(fits)] if each.reason == BEFORE_LAGS]
+        ahead = ["A horizon of h leaves out the last h dates."] if max(fits) else []
+        self.notes = (*notes, *describe_omissions(lagged, panel), *ahead)
 
     def __repr__(self) -> str:
         return (
@@ -128,7 +128,7 @@ class Result:
         """The kind ("unit", "date" or "series"), label and reason of all that was left out."""
         return self._stacked(
             lambda horizon, _: pd.DataFrame(
-                [omission[:3] for omission in self._omissions[horizon]],
+                self._omissions[horizon],
                 columns=["kind", "label", "reason"],
                 dtype=object,
             )

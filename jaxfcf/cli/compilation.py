@@ -1,4 +1,4 @@
-"""Keeping compiled programs on disk, so that a command's second run is quick."""
+"""Most of a command's time goes into compiling. These settings of JAX shorten it."""
 
 import os
 import warnings
@@ -20,6 +20,13 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def skip_optimisation() -> None:
+    """For a small panel, optimising a program takes far longer than running it unoptimised."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def _cache_folder() -> Path | None:
