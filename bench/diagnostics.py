@@ -20,7 +20,7 @@ TESTS = {
     "units": diagnostics.equal_across_units,
     "dates": diagnostics.equal_across_dates,
 }
-SIZES = [(1, 100, 100, 1), (10, 50, 50, 1), (50, 30, 100, 1), (50, 50, 100, 2), (100, 100, 200, 1)]
+SIZES = [(1, 100, 100, 1), (10, 50, 50, 1), (50, 30, 100, 2), (100, 60, 200, 1)]
 
 
 class Design(NamedTuple):

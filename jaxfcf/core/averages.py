@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .forms import AbstractForm
 from .model import Cells, Model
-from .precision import divide
+from .precision import divide, root
 from .regressors import Regressors
 from .scores import FactorScores, Scores, TimeScores, UnitScores
 from .variance import AbstractVariance
 
 Outputs = Float[Array, " outputs"]
+
+_LONG_PANEL = 64  # with more dates per unit, a score for each pair of dates takes too much memory
 
 
 class Averaging(eqx.Module):
@@ -59,7 +61,7 @@ class Averages:
             return Scores(TimeScores(scores[self._at], self.model.observed[self._at]))
 
         weights = self._kept_weights
-        observed = jnp.any(self.model.observed & (weights > 0)[:, None], axis=0)[None]
+        observed = self._dates_of(weights)
         mean = TimeScores((weights @ scores)[None], observed)
         if scope == "units":
             return Scores(mean)
@@ -67,8 +69,12 @@ class Averages:
             return Scores(mean, factors=self._mean_factor_scores(variance))
         if variance.small_sample:
             return Scores(mean, self._spread, overlap=weights[:, None] * (scores - mean.scores))
-        pooled = weights @ self._centred_over_time(self._pooled_cells)
-        return Scores(TimeScores(pooled[None], observed), self._spread)
+        return Scores(TimeScores((weights @ self.pooled_scores)[None], observed), self._spread)
+
+    @property
+    def unit_count(self) -> Int[Array, ""]:
+        """How many units are usable and have a weight."""
+        return jnp.sum(self._weights > 0)
 
     @property
     def outcome_weights(self) -> Cells:
@@ -78,9 +84,9 @@ class Averages:
         return model.regression.outcome_weights(mean_vector, model.instruments or model.regressors)
 
     @property
-    def centred_cells(self) -> Cells:
-        """(v_it − θ_i)/T_i."""
-        return self._centred_over_time(self._cells)
+    def pooled_scores(self) -> Cells:
+        """γ̄′ (a_it − ā_i)/T_i."""
+        return self._centred_over_time(self._pooled_cells)
 
     @property
     def _at(self) -> Int[Array, " outputs"] | slice:
@@ -121,8 +127,11 @@ class Averages:
     def _untrimmed(self) -> Bool[Array, " units"]:
         usable = self._weights > 0
         count = usable.sum(dtype=self._weights.dtype)
-        assert self.averaging.trim is not None
-        cut = jnp.floor(self.averaging.trim * count * (1 + 4 * jnp.finfo(count.dtype).eps))
+        trim = self.averaging.trim
+        assert trim is not None
+        # NaN keeps no unit: compiled code cannot refuse a share that is out of range.
+        trim = jnp.where((trim >= 0) & (trim < 0.5), trim, jnp.nan)
+        cut = jnp.floor(trim * count * (1 + 4 * jnp.finfo(count.dtype).eps))
         place = jnp.argsort(jnp.argsort(jnp.where(usable, self._unit_means, jnp.inf)))
         return (place.astype(cut.dtype) >= cut) & (place.astype(cut.dtype) < count - cut)
 
@@ -149,20 +158,28 @@ class Averages:
         deviations = means - weights @ means
         return UnitScores(weights[:, None], deviations[:, None], divide(1, kept @ kept)[None])
 
+    def _dates_of(self, weights: Float[Array, " units"]) -> Bool[Array, "1 periods"]:
+        return jnp.any(self.model.observed & (weights > 0)[:, None], axis=0)[None]
+
     def _centred_over_time(self, cells: Cells) -> Cells:
         weights = self.model.date_weights
         return weights * (cells - jnp.sum(weights * cells, axis=1, keepdims=True))
 
     def _errors(self, variance: AbstractVariance) -> Cells:
-        regression = self.model.regression
-        if variance.small_sample:
-            return regression.residuals * regression.inflation
-        return regression.residuals
+        model, regression = self.model, self.model.regression
+        if not variance.small_sample:
+            return regression.residuals
+        # A date with a regressor of its own has no residual, but its error is in the estimate.
+        squares = regression.residuals**2 * regression.inflation
+        exact = model.observed & (regression.inflation == 0)
+        others = jnp.sum(model.observed & ~exact, axis=1, keepdims=True, dtype=squares.dtype)
+        typical = root(divide(squares.sum(axis=1, keepdims=True), others))
+        return jnp.where(exact, typical, regression.residuals * regression.inflation)
 
     def _time_scores(self, variance: AbstractVariance, scope: str) -> Cells:
         """s_it/T_i, where s_it = ā_i′ A_i⁻¹ r_it û_it + (v_it − θ_i)."""
         scores = self.outcome_weights * self._errors(variance)
-        return scores if scope == "sample" else scores + self.centred_cells
+        return scores if scope == "sample" else scores + self._centred_over_time(self._cells)
 
     def _factor_gradient(
         self, weights: Float[Array, "units dates"], dates: Int[Array, " dates"] | slice
@@ -208,9 +225,10 @@ class Averages:
             weights.shape[1], -1
         )
         moments = (model.instruments or model.regressors).columns(units)
-        scores = (regression.right @ moments) * self._errors(variance)[:, None]
-        scores = scores.reshape(-1, periods)
-        observed = model.observed.any(axis=0)[None]
-        if units > 1 and len(scores) ** 2 > len(loadings):
+        errors = jnp.where((self._weights > 0)[:, None], self._errors(variance), 0)
+        scores = ((regression.right @ moments) * errors[:, None]).reshape(-1, periods)
+        observed = self._dates_of(self._weights)
+        # The two forms fit different AR(1)s, so neither `at` nor a padded rank may decide this.
+        if units > 1 and periods <= _LONG_PANEL * units:
             return Scores(TimeScores(loadings @ scores, observed), factors=factors)
         return Scores(TimeScores(scores, observed, loadings), factors=factors)

@@ -39,9 +39,13 @@ class Bootstrap(AbstractCosineVariance):
         if isinstance(key, int | np.integer):
             require_count("key", key, least=0)
             key = jax.random.wrap_key_data(np.array(divmod(int(key), 2**32), np.uint32))
-        elif getattr(key, "dtype", None) == np.uint32:
+        elif getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
             key = jax.random.wrap_key_data(key)
-        if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if not (
+            isinstance(key, jax.Array)
+            and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+            and key.ndim == 0
+        ):
             raise InputError(f"key must be jax.random.key(seed) or a whole number, not {key!r}.")
         self.key, self.draws, self.cross_correlated = key, draws, cross_correlated
 
@@ -165,6 +169,11 @@ def _factor_draws(key: PRNGKeyArray, factors: FactorScores, draws: int) -> tuple
     """Normal errors, independent over dates. Dependence would only make a band narrower."""
     whitening = whitener(jnp.moveaxis(factors.covariance, 0, 2))
     exposure = jnp.einsum("rso,osu,ou->or", whitening, factors.covariance, factors.gradient)
-    normal = jax.random.normal(key, (*exposure.shape, draws), jnp.float32).astype(exposure.dtype)
-    errors = jnp.sum(exposure[:, :, None] * normal, axis=1)
+
+    def normal(column: Int[Array, ""]) -> Draws:
+        # A key for each factor, so that padding the rank leaves the draws as they are.
+        own = jax.random.fold_in(key, column)
+        return jax.random.normal(own, (len(exposure), draws), exposure.dtype)
+
+    errors = jnp.sum(exposure.T[:, :, None] * jax.vmap(normal)(jnp.arange(len(whitening))), axis=0)
     return divide(errors, root(factors.variance)[:, None]), jnp.ones_like(errors)

@@ -3,6 +3,8 @@
 import numbers
 from collections.abc import Collection
 
+import numpy as np
+
 from ..errors import InputError
 
 
@@ -20,6 +22,12 @@ def require_choice(name: str, value: object, choices: Collection[str | None]) ->
     if not isinstance(value, str | None) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
         raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def require_flag(name: str, value: object) -> None:
+    """`value` must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def require_instance(name: str, value: object, kind: type, example: str) -> None:

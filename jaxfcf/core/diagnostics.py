@@ -86,10 +86,14 @@ def equal_across_units(fit: Fit) -> Test:
     averages = Averages(model, Marginal(), _BY_UNIT)
     errors = _unbiased(model.regression, _residuals(model), model.instruments)
     outcome_weights = jnp.where(model.observed, averages.outcome_weights, 0)
-    scores = outcome_weights * errors + averages.centred_cells
     # Weights that used the residuals would be correlated with the projections.
     precision = divide(1, jnp.sum(outcome_weights**2, axis=1, keepdims=True))
     precision = divide(precision, precision.sum())
+    # Each unit's own coefficients would count their error twice.
+    pooled = Averages(
+        model, Marginal(), dataclasses.replace(_BY_UNIT, unit_weights=precision[:, 0])
+    )
+    scores = outcome_weights * errors + pooled.pooled_scores
 
     def deviations(values: Float[Array, "units count"]) -> Float[Array, "units count"]:
         return root(precision) * (values - jnp.sum(precision * values, axis=0, keepdims=True))
@@ -128,7 +132,9 @@ def equal_across_dates(fit: Fit) -> Test:
     regression = regress(regressors, instruments, outcome, model.observed)
     usable = (regression.status == Status.OK)[:, None]
     residuals = _beyond_rounding(regression.residuals, outcome, model.observed & usable)
-    errors = _unbiased(regression, residuals, instruments)
+    weights = cosine_weights(dates, factors.dtype)
+    share = _cosine_share(model, weights[0])
+    errors = divide(_unbiased(regression, residuals, instruments), root(share)[:, None])
 
     # One vector per factor: each unit's mean of ∂φ_j/∂d, at that factor's place in β_ij.
     slopes = jnp.sum(Marginal().terms(model, model.basis) * model.date_weights[None], axis=2).T
@@ -143,7 +149,6 @@ def equal_across_dates(fit: Fit) -> Test:
         vectors,
     )
 
-    weights = cosine_weights(dates, factors.dtype)
     df, count = jnp.sum(weights > 0, dtype=factors.dtype), varying.sum(dtype=factors.dtype)
     projections = cosine_projections(TimeScores(each, dates), weights.shape[1] + len(picks) - 1)
     in_use = jnp.arange(projections.shape[1], dtype=df.dtype) < df + count - 1
@@ -201,9 +206,15 @@ def _shared_factor_error(model: Model, scale: Float[Array, "units 1"]) -> Float[
     factors, vectors = model.factors, model.regressors
     covariance = factors.error_covariance(slice(None), False)
     share = divide(1, model.observed.any(axis=0).sum(dtype=scale.dtype))
-    # A regression on factors with error is attenuated, and β̂ understates what it leaves behind.
     moments = pseudo_inverse(factors.values.T @ factors.values * share)
-    covariance += covariance @ (moments @ covariance.mean(axis=0))[None]
+    # Terms of order 1/L and 1/T, which a sum over N² pairs brings out. Error in the factors
+    # attenuates β̂. Principal components also overstate the loadings, and understate ê.
+    growth, series = jnp.ones_like(share), factors.series_per_date
+    if factors.eigenvalues is not None:
+        rank = factors.rank.astype(share.dtype)
+        covariance = divide(covariance, (1 - rank * share) * (1 - divide(rank, series)))
+        growth += 2 * series * share
+    covariance += growth * covariance @ (moments @ covariance.sum(axis=0) * share)[None]
     # The regression absorbs a share h_it of any error. The factors' part of that is counted once.
     leverage = jnp.sum((factors.values @ moments) * factors.values, axis=1) * share
     inflation = model.regression.inflation

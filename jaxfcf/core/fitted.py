@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
-from .checks import require_count, require_instance
+from .checks import require_count, require_flag, require_instance
 from .estimate import Estimate
 from .factors import Factors
 from .first_stage import first_stage_statistic
@@ -18,6 +18,7 @@ from .inference import first_output, infer, infer_curve
 from .model import Cells, Model
 from .options import Options, checked_averaging, checked_doses, checked_policy, in_precision_of
 from .precision import compiled, is_concrete
+from .sample import as_numbers
 from .variance import EWC, AbstractVariance
 
 By = Literal["unit", "time"] | None
@@ -107,9 +108,8 @@ class Fit(eqx.Module):
         Each cell keeps its own controls, so the curve is on the scale of y; `controls=False` sets
         them to zero. A single number as `grid` adds no axis.
         """
-        require_count("derivative", derivative, least=0)
-        doses = checked_doses(self.model, grid, derivative)
-        form = Doses(doses, np.ones(doses.shape, doses.dtype), derivative, controls)
+        grid = as_numbers("grid", grid)
+        form = self._doses(grid, np.ones(np.shape(grid)), derivative, controls)
         return self._estimate(infer_curve if np.ndim(grid) else infer, form, by, variance, options)
 
     def integral(
@@ -124,15 +124,7 @@ class Fit(eqx.Module):
         **options: Unpack[Options],
     ) -> Estimate:
         """Σ_g weights_g curve(grid_g). The weights are used as given, and not normalised."""
-        require_count("derivative", derivative, least=0)
-        doses = checked_doses(self.model, grid, derivative)
-        masses = in_precision_of(self.model, "weights", weights, finite=True).reshape(-1)
-        if np.shape(weights) != np.shape(grid):
-            raise InputError(
-                f"weights has shape {np.shape(weights)}, but one weight for each dose of the grid, "
-                f"shape {np.shape(grid)}, was expected."
-            )
-        form = Doses(doses, masses, derivative, controls)
+        form = self._doses(grid, weights, derivative, controls)
         return self._estimate(infer, form, by, variance, options)
 
     def effect(
@@ -150,6 +142,19 @@ class Fit(eqx.Module):
         """γ̂_i′ w_it(d_new), with NaN at cells not in use. Add `residuals` to keep each shock."""
         return _predict(self.model, self.halves, Policy(checked_policy(self.model, d_new)))
 
+    def _doses(self, grid: Any, weights: Any, derivative: int, controls: bool) -> Doses:
+        require_count("derivative", derivative, least=0)
+        require_flag("controls", controls)
+        doses = checked_doses(self.model, grid, derivative)
+        grid, weights = as_numbers("grid", grid), as_numbers("weights", weights)
+        masses = in_precision_of(self.model, "weights", weights, finite=True).reshape(-1)
+        if np.shape(weights) != np.shape(grid):
+            raise InputError(
+                f"weights has shape {np.shape(weights)}, but one weight for each dose of the grid, "
+                f"shape {np.shape(grid)}, was expected."
+            )
+        return Doses(doses, masses, derivative, controls)
+
     def _estimate(
         self,
         kernel: Callable[..., Estimate],
@@ -160,14 +165,18 @@ class Fit(eqx.Module):
     ) -> Estimate:
         require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
         averaging = checked_averaging(self.model, by, options)
-        observed = self.model.observed
         spread = by != "unit" and averaging.scope == "population"
-        if is_concrete(observed):
-            dates, units = (int(np.asarray(observed).any(axis).sum()) for axis in (0, 1))
-        else:
-            units, dates = observed.shape
+        weights, several_units = averaging.unit_weights, self.several_units
+        units, dates = self.observed.shape
+        if is_concrete((self.observed, weights)):
+            used = np.asarray(self.observed)
+            used = used if weights is None else used[np.asarray(weights) > 0]
+            dates, units = (int(used.any(axis).sum()) for axis in (0, 1))
+            several_units = units > 1
+        elif weights is not None and several_units:
+            several_units = None  # the weights may leave just one
         variance.require_enough(dates, units if spread else None)
-        estimate = kernel(self.model, self.halves, form, averaging, variance, self.several_units)
+        estimate = kernel(self.model, self.halves, form, averaging, variance, several_units)
         single = options.get("at") is not None and np.ndim(options["at"]) == 0
         return first_output(estimate) if single else estimate
 

@@ -45,14 +45,14 @@ def infer(
     if averaging.scope != "population" or averaging.by == "unit" or several_units:
         result = uncertainty(averaging.scope)
     elif several_units is None:
-        alone = model.usable.sum() == 1
+        alone = Averages(model, form, averaging).unit_count == 1
         result = jax.lax.cond(
             alone, lambda: uncertainty("units"), lambda: uncertainty("population")
         )
     else:
         result = uncertainty("units")
 
-    known = defined & ~jnp.isnan(result.variance)
+    known = defined & ~jnp.isnan(value) & ~jnp.isnan(result.variance)
     estimate = Estimate(
         value=jnp.where(defined, value, jnp.nan),
         se=jnp.where(known, root(jnp.where(known, result.variance, 1)), jnp.nan),

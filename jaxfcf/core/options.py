@@ -1,6 +1,6 @@
 """Checks of what a target is asked: its averaging options, its doses and its policy."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
 from .averages import Averaging
-from .checks import require_choice
+from .checks import require_choice, require_flag
 from .model import Model
 from .precision import compiled, is_concrete, require_x64_for_float64
 from .sample import as_numbers
@@ -42,13 +42,14 @@ def checked_averaging(model: Model, by: str | None, options: Options) -> Averagi
         require_choice("An option", name, Options.__annotations__)
     scope, pooled = options.get("scope", "population"), options.get("pooled", False)
     require_choice("scope", scope, SCOPES)
+    require_flag("pooled", pooled)
     if pooled and by != "time":
         raise InputError('pooled=True is a variant of the effect by date. Pass by="time" with it.')
     weights = _checked_weights(model, by, options.get("unit_weights"))
-    trim = options.get("trim", 0)
-    if is_concrete(trim) and not 0 <= trim < 0.5:
-        raise InputError(f"trim is the share cut from each end: from 0 to below 0.5, not {trim!r}.")
-    cut = None if is_concrete(trim) and trim == 0 else in_precision_of(model, "trim", trim)
+    trim = as_numbers("trim", options.get("trim", 0))
+    if trim.ndim or (is_concrete(trim) and not 0 <= float(trim) < 0.5):
+        raise InputError(f"trim is the share cut from each end: from 0 to below 0.5, not {trim}.")
+    cut = None if is_concrete(trim) and float(trim) == 0 else in_precision_of(model, "trim", trim)
     if cut is not None and (by is not None or weights is not None):
         raise InputError("trim applies to the plain overall average. Drop by= and unit_weights=.")
     return Averaging(by, scope, pooled, _checked_at(model, by, options.get("at")), weights, cut)
@@ -88,7 +89,7 @@ def _checked_at(model: Model, by: str | None, given: Any) -> Int[Array, " output
         raise InputError(f"at must hold fixed positions from 0 to {count - 1}, not {given!r}.")
     if at.size == 0 or (at >= count).any():
         raise InputError(f"at must hold positions from 0 to {count - 1}, not {given!r}.")
-    return (at.reshape(-1) % count).astype(np.int32)  # type: ignore[return-value]
+    return cast(Array, (at.reshape(-1) % count).astype(np.int32))
 
 
 @compiled("order")

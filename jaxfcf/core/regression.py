@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .linalg import column_lengths, orthonormalise
+from .linalg import Orthonormal, column_lengths, orthonormalise
 from .regressors import Regressors
 from .status import Status
 
@@ -117,12 +117,33 @@ def regress(
             (~identified(plain.kept), Status.NOT_IDENTIFIED),
             (~identified(solved.kept), Status.IRRELEVANT_INSTRUMENT),
             (condition * jnp.finfo(y.dtype).eps > ERROR_LIMIT, Status.ILL_CONDITIONED),
+            (_dropped_more_than_rounding(w, plain, lengths), Status.ILL_CONDITIONED),
         )
         return Regression(
             -solved.combinations[size, :size], left, right, residuals, inflation, status
         )
 
     return map_units(one_unit, regressors, instruments, outcome, observed)
+
+
+def _dropped_more_than_rounding(
+    columns: Columns, basis: Orthonormal, lengths: Float[Array, " size"]
+) -> Bool[Array, ""]:
+    """Whether a float32 column that was dropped as redundant is more than a rounded copy.
+
+    Beside an intercept, 1e6 + z has too little new length to be kept, and still holds z.
+    """
+    if columns.dtype == jnp.float64:
+        return jnp.asarray(False)
+    size = len(columns)
+    rest, vectors, combinations = jax.lax.stop_gradient(
+        (columns, basis.vectors[:size], basis.combinations[:size, :size])
+    )
+    shares = rest @ vectors.T @ combinations
+    for _ in range(3):  # each pass removes the rounding of the one before
+        rest -= rest @ vectors.T @ vectors
+    rounding = jnp.finfo(rest.dtype).eps * jnp.sqrt(lengths**2 + shares**2 @ lengths**2)
+    return jnp.any(~basis.kept & (column_lengths(rest) > rounding))
 
 
 def first_failure(*checks: tuple[Bool[Array, "*#shape"], Status | Array]) -> Int[Array, "*shape"]:

@@ -41,7 +41,8 @@ _REASONS = {
         "its instruments do not move every treatment term; use a smaller basis or more instruments"
     ),
     Status.ILL_CONDITIONED: (
-        "its regressors are too nearly collinear for this precision; use float64 or a smaller basis"
+        "its regressors are too nearly collinear for this precision; use float64, "
+        "a smaller basis, or controls with their means taken out"
     ),
     Status.NOT_FINITE: "its data, or the basis at its doses, are infinite or undefined",
     Status.NO_FACTORS: (

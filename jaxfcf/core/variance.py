@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError
-from .checks import require_choice
+from .checks import require_choice, require_flag
 from .kernels import KERNELS, andrews_bandwidth, kernel_projections
 from .precision import divide, is_concrete
 from .scores import Scores, TimeScores
@@ -107,12 +107,15 @@ class HAC(AbstractPaperVariance):
         cross_correlated: bool = False,
     ) -> None:
         require_choice("kernel", kernel, KERNELS)
+        require_flag("one_sided", one_sided)
         self.kernel, self.one_sided, self.cross_correlated = kernel, one_sided, cross_correlated
         self.andrews = isinstance(bandwidth, str) and bandwidth == "andrews"
         if self.andrews or bandwidth is None:
             self.bandwidth = None
-        elif isinstance(bandwidth, str) or (
-            is_concrete(bandwidth) and not 0 < bandwidth < math.inf
+        elif (
+            isinstance(bandwidth, str)
+            or np.ndim(bandwidth)
+            or (is_concrete(bandwidth) and not 0 < float(bandwidth) < math.inf)
         ):
             raise InputError(
                 f'bandwidth must be a positive number, "andrews" or None, not {bandwidth!r}.'
@@ -128,6 +131,7 @@ class HAC(AbstractPaperVariance):
             bandwidth = 1.3 * jnp.sqrt(time.observed.sum(axis=1, dtype=dtype))
         else:
             bandwidth = jnp.asarray(self.bandwidth, dtype)[None]
+            bandwidth = jnp.where((bandwidth > 0) & jnp.isfinite(bandwidth), bandwidth, jnp.nan)
         lags = jnp.arange(time.scores.shape[1], dtype=dtype)[None]
         weights = kernel.weight(lags / jnp.maximum(bandwidth, 1e-6)[:, None])
         return kernel_projections(time.scores, jnp.where(lags == 0, 1, weights * self._sides))
@@ -206,14 +210,14 @@ class AbstractCosineVariance(AbstractVariance):
             sources["units"] = unbiased * jnp.sum((weights * deviations) ** 2, axis=0), size - 1
         if scores.factors is not None:
             sources["factors"] = scores.factors.variance, jnp.maximum(scores.factors.series - 1, 1)
-        overlap = 0
+        overlap: Array | int = 0
         if scores.time is not None:
             variance = self.time_variance(scores.time)
             cosines = cosine_weights(scores.time.observed, variance.dtype) > 0
             if scores.overlap is not None:
                 each = self.time_variance(TimeScores(scores.overlap, scores.time.observed))
                 overlap = jnp.minimum(unbiased * each.sum(), variance)
-                variance = jnp.where(variance > overlap, variance, 0)
+                variance = jnp.where(variance <= overlap, 0, variance)
             sources["time"] = variance, cosines.sum(axis=1, dtype=variance.dtype)
 
         zero = jnp.zeros_like(sum(variance for variance, _ in sources.values()))
