@@ -85,6 +85,9 @@ def fit(
     date_order: Annotated[Word, _flag("dmy, mdy or ymd, for 01/02/1990.", "ORDER")] = None,
     sheet: Annotated[Word, _flag("A sheet's name, or its position from 1.", "NAME")] = None,
     header_row: Annotated[Count, _flag("The row of column names, from 1.", "N")] = None,
+    keep_outliers: Annotated[
+        bool, _switch("--keep-outliers", "Skip the outlier rule of FRED files.")
+    ] = False,
     ranks: Annotated[bool, _switch("--ranks", "Also show what every rank rule chooses.")] = False,
     diagnostics: Annotated[bool, _switch("--diagnostics", "Also test the fit.")] = False,
     json: Annotated[bool, _switch("--json", "Print one JSON object in place of text.")] = False,

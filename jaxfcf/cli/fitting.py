@@ -38,7 +38,7 @@ def run(flags: SimpleNamespace) -> None:
         intercept=flags.intercept,
         by_horizon=bool(flags.horizon),
         basis=basis,
-        factors=settings.factors(flags, is_fred=getattr(panel, "auxiliary_is_fred", False)),
+        factors=settings.factors(flags, is_fred=panel.auxiliary_is_fred),
         variance=variance,
         selection=settings.selection(flags),
         correction="jackknife" if flags.jackknife else None,

@@ -11,9 +11,11 @@ from jaxfcf.errors import InputError
 from jaxfcf.panel.expressions import Variable
 from jaxfcf.panel.fred import uncoded_series
 from jaxfcf.panel.frequency import describe, frequency_of
-from jaxfcf.panel.layout import Layout
+from jaxfcf.panel.layout import Grid, Layout
 from jaxfcf.panel.limits import MAX_VALUES, check_size
-from jaxfcf.panel.names import listed, loose
+from jaxfcf.panel.names import listed, loose, quoted
+
+REPEAT_TOLERANCE = 1e-9  # of a variable's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +24,24 @@ class Auxiliary:
     groups: Int64[np.ndarray, " L"]
     names: tuple[str, ...]
     dropped: dict[str, str]
+    variables: tuple[str, ...] = ()  # the name of each group; a wide table has none
+    is_fred: bool = False
 
 
-def from_variables(variables: Sequence[Variable], units: pd.Index) -> Auxiliary:
+def from_variables(variables: Sequence[Variable], layout: Layout, is_fred: bool) -> Auxiliary:
     """One series for each variable and unit."""
+    variables, units = _without_repeats(variables, layout.table.notes), layout.units
     names = [
         variable.name if units.name is None else f"{variable.name}[{unit}]"
         for variable in variables
         for unit in units
     ]
     values = np.concatenate([variable.values for variable in variables]).T
-    return _usable_series(values, np.repeat(np.arange(len(variables)), len(units)), names)
+    x = _usable_series(values, np.repeat(np.arange(len(variables)), len(units)), names)
+    kept, groups = np.unique(x.groups, return_inverse=True)
+    return replace(
+        x, groups=groups, variables=tuple(variables[k].name for k in kept), is_fred=is_fred
+    )
 
 
 def from_wide_table(
@@ -66,7 +75,46 @@ def from_wide_table(
     check_size(len(dates) * wide.shape[1], MAX_VALUES, what, "Use fewer series or dates.")
     values = wide.reindex(dates).to_numpy(dtype=np.float64)
     x = _usable_series(values, np.zeros(wide.shape[1], dtype=np.int64), list(wide))
-    return replace(x, dropped=x.dropped | dict.fromkeys(uncoded, "FRED gives it no transform"))
+    dropped = x.dropped | dict.fromkeys(uncoded, "FRED gives it no transform")
+    return replace(x, dropped=dropped, is_fred=fred is not None)
+
+
+def _without_repeats(variables: Sequence[Variable], notes: list[str]) -> list[Variable]:
+    """A variable in other units of measurement would count twice in the factors."""
+    probe = np.random.default_rng(0).normal(size=variables[0].values.shape)
+    kept: list[Variable] = []
+    fingerprints: list[float] = []  # equal for repeats, so that few pairs are compared in full
+    for variable in variables:
+        scores = _scores(variable)
+        fingerprint = abs(np.nansum(scores * probe)) / np.abs(probe).sum()
+        alike = (
+            kept[k]
+            for k in np.flatnonzero(
+                np.abs(np.subtract(fingerprints, fingerprint)) < REPEAT_TOLERANCE
+            )
+        )
+        if original := next((other for other in alike if _same(scores, _scores(other))), None):
+            notes.append(
+                f"{quoted(variable.name)} repeats {quoted(original.name)}, so it is not used "
+                "again for the factors."
+            )
+        else:
+            kept.append(variable)
+            fingerprints.append(fingerprint)
+    return kept
+
+
+def _scores(variable: Variable) -> Grid:
+    """The values mapped to [−1, 1]. A variable that never varies has none."""
+    low, high = np.fmin.reduce(variable.values, None), np.fmax.reduce(variable.values, None)
+    return (variable.values - (low / 2 + high / 2)) / (high / 2 - low / 2 or np.nan)
+
+
+def _same(scores: Grid, others: Grid) -> bool:
+    return not np.isnan(scores).all() and any(
+        np.allclose(scores, sign * others, rtol=0, atol=REPEAT_TOLERANCE, equal_nan=True)
+        for sign in (1, -1)
+    )
 
 
 def _usable_series(
@@ -85,7 +133,7 @@ def _usable_series(
         )
     return Auxiliary(
         np.ascontiguousarray(values if usable.all() else values[:, usable]),
-        np.unique(groups[usable], return_inverse=True)[1],
+        groups[usable],
         tuple(names[k] for k in np.flatnonzero(usable)),
         dropped,
     )

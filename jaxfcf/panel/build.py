@@ -98,12 +98,14 @@ def build_panel(
     if wide is not None:
         x = _from_other_table(wide, layout, modelled, data_is_file=is_path(data))
     elif auxiliary_roles:
-        x = from_variables([evaluate(role, layout) for role in auxiliary_roles], layout.units)
+        x = from_variables(
+            [evaluate(role, layout) for role in auxiliary_roles], layout, fred is not None
+        )
     elif fred is not None and unit is None:
         series = series_by_date(replace(layout.table, notes=[]), layout.dates.name)
         x = from_wide_table(series, table.source, layout, modelled, fred)
     elif given_controls:
-        x = from_variables(given_controls, layout.units)
+        x = from_variables(given_controls, layout, fred is not None)
     else:
         raise InputError(
             "There is nothing to estimate the factors from. Give auxiliary (--auxiliary): columns "
@@ -118,6 +120,8 @@ def build_panel(
         instruments=_stack(instruments, layout) if instruments else None,
         auxiliary=x.values,
         auxiliary_groups=x.groups,
+        auxiliary_variables=x.variables,
+        auxiliary_is_fred=x.is_fred,
         units=layout.units if unit is not None else pd.Index([y.name]),
         dates=layout.dates,
         unit_name=layout.units.name,
@@ -129,6 +133,7 @@ def build_panel(
         series_names=x.names,
         dropped_series=x.dropped,
         notes=tuple(dict.fromkeys(table.notes)),
+        layout=layout,
     )
 
 
@@ -138,7 +143,7 @@ def _load(
     """The table, transformed if it is a FRED file, and for FRED data what `read_fred` records."""
     table = load_table(data, read, description)
     if has_transform_row(table):
-        transformed = load_table(fred_frame(table), read)
+        transformed = load_table(fred_frame(table, outliers=not read.keep_outliers), read)
         table = replace(transformed, source=table.source, notes=table.notes)
     record = table.frame.attrs
     table.frame.attrs = {}  # pandas would copy them deeply with every column that is taken
@@ -192,12 +197,12 @@ def _from_other_table(
     if data_is_file:  # these describe the layout of the main file only
         read = replace(read, delimiter=None, sheet=None, header_row=None)
     try:
-        series, table, fred = _load_wide(wide, read, layout.dates.name)
+        series, table, fred = load_wide(wide, read, layout.dates.name)
     except InputError as error:
         # A downloaded table need not share the conventions of the user's own.
         try:
-            plain = ReadOptions(start=read.start, end=read.end)
-            series, table, fred = _load_wide(wide, plain, layout.dates.name)
+            plain = ReadOptions(start=read.start, end=read.end, keep_outliers=read.keep_outliers)
+            series, table, fred = load_wide(wide, plain, layout.dates.name)
         except InputError:
             if data_is_file and re.search("--(delimiter|sheet|header-row)", str(error)):
                 remedy = "That option applies to the main file, so save this table as a plain CSV."
@@ -212,7 +217,8 @@ def _from_other_table(
     return from_wide_table(series, table.source, layout, modelled, fred)
 
 
-def _load_wide(wide: Any, read: ReadOptions, time: str) -> tuple[pd.DataFrame, Table, dict | None]:
+def load_wide(wide: Any, read: ReadOptions, time: str) -> tuple[pd.DataFrame, Table, dict | None]:
+    """The series by date, the table as read, and for FRED data what `read_fred` records."""
     table, fred = _load(wide, read, "the auxiliary table")
     uncut = replace(table, options=replace(read, start=None, end=None))  # a mismatch shows it all
     return series_by_date(uncut, date_column(table, time)), table, fred

@@ -6,7 +6,7 @@ interpreted here on float64 arrays. Nothing is executed.
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,18 +54,18 @@ class Variable:
     columns: frozenset[str]  # those it is made from
 
 
-def evaluate(role: str, layout: Layout) -> Variable:
-    """A column's name always wins over reading the same text as arithmetic."""
+def evaluate(role: str, layout: Layout, known: Mapping[str, Variable] | None = None) -> Variable:
+    """A column's name always wins: over the same text as arithmetic, and over a `known` name."""
     if (column := layout.table.match(role)) is not None:
         return Variable(column.strip(), layout.column(column), frozenset([column]))
-    expression = _Expression(role.strip(), layout)
+    expression = _Expression(role.strip(), layout, known or {})
     values = expression.value(expression.parse(), depth=0)
     return Variable(role.strip(), np.array(values), frozenset(expression.columns))
 
 
 class _Expression:
-    def __init__(self, text: str, layout: Layout) -> None:
-        self.text, self.layout = text, layout
+    def __init__(self, text: str, layout: Layout, known: Mapping[str, Variable]) -> None:
+        self.text, self.layout, self.known = text, layout, known
         self.tokens: dict[str, re.Match[str]] = {}  # by stand-in name
         self.columns: set[str] = set()
 
@@ -106,6 +106,8 @@ class _Expression:
                 raise self._refusal(f"{quoted(token[0])} is too large")
             return np.broadcast_to(number, self.layout.shape)
         name = token["ticked"] or token[0]
+        if name in self.known and name not in self.layout.table.names:
+            return self.known[name].values
         if self.layout.table.match(name) is None and self._nearest_column():
             name = self.text  # a misspelt name such as gdp-per-capita is not a subtraction
         column = self.layout.table.find(name)

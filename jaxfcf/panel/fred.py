@@ -11,7 +11,7 @@ from jaxfcf.errors import InputError, JaxfcfWarning
 from jaxfcf.panel.dates import keep_range
 from jaxfcf.panel.frequency import date_label
 from jaxfcf.panel.names import listed, loose, quoted
-from jaxfcf.panel.options import DateBound, ReadOptions
+from jaxfcf.panel.options import DateBound, ReadOptions, option
 from jaxfcf.panel.sources import load_table
 from jaxfcf.panel.table import Table
 from jaxfcf.panel.wide import series_by_date
@@ -127,8 +127,8 @@ def transform_note(attrs: dict, role: str, name: str) -> str | None:
     note = f"The {role} uses {name} in {TRANSFORMS[code]} (FRED transform {code})."
     if count := attrs["outliers_by_series"].get(name):
         note += (
-            f" Outliers made missing: {count}. To keep them, read the file with "
-            "read_fred(path, outliers=False)."
+            f" Outliers made missing: {count}. To keep them, use "
+            f"{option('keep_outliers')}, or read_fred(path, outliers=False)."
         )
     return note
 

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int64
 
+from jaxfcf.panel.expressions import Variable, evaluate
+from jaxfcf.panel.layout import Layout
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -22,6 +25,8 @@ class Panel:
     instruments: Float64[np.ndarray, "N T S"] | None
     auxiliary: Float64[np.ndarray, "T L"]
     auxiliary_groups: Int64[np.ndarray, " L"]  # the variable behind each series: 0, 1, ...
+    auxiliary_variables: tuple[str, ...]  # their names; a wide table has none
+    auxiliary_is_fred: bool
     units: pd.Index
     dates: pd.Index
     unit_name: str | None  # None for one series
@@ -33,3 +38,9 @@ class Panel:
     series_names: tuple[str, ...]
     dropped_series: dict[str, str]  # name -> reason
     notes: tuple[str, ...]  # what the user should know about how the data were read
+    layout: Layout
+
+    def evaluate(self, role: str) -> Float64[np.ndarray, "N T"]:
+        """One more role of the same table. `d` is the treatment, unless a column is named so."""
+        treatment = Variable(self.treatment_name, self.treatment, frozenset())
+        return evaluate(role, self.layout, {"d": treatment}).values

@@ -25,6 +25,7 @@ class ReadOptions:
         header_row: The row that holds the column names, counting from 1.
         start: The first date to keep, such as 1970, "1970Q2" or "1970-03".
         end: The last date to keep.
+        keep_outliers: Do not apply the outlier rule to a FRED-MD or FRED-QD file.
     """
 
     encoding: str | None = None
@@ -35,6 +36,7 @@ class ReadOptions:
     header_row: int | None = None
     start: DateBound = None
     end: DateBound = None
+    keep_outliers: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None and not _is_text_encoding(self.encoding):

@@ -25,10 +25,12 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
     labels = [_label(value) for value in distinct]
     blank = [position for position, label in enumerate(labels) if label in ("", ".")]
     if (missing := np.isin(codes, [-1, *blank])).any():
+        hint = (
+            " (pandas.read_csv turns a unit named NA into a missing value: pass the path instead.)"
+        )
         raise InputError(
             f"Column {quoted(name)} has no unit in {table.place(int(missing.argmax()))}. Fill it "
-            "in, or delete the row. (pandas.read_csv turns a unit named NA into a missing value: "
-            "pass the file's path instead.)"
+            f"in, or delete the row.{hint if table.source == 'the table' else ''}"
         )
     numbers = [_WHOLE_NUMBER.fullmatch(label) for label in labels]
     index = pd.Index([int(n[1]) for n in numbers if n] if all(numbers) else labels)

@@ -18,14 +18,14 @@ from jaxfcf.core.pca import PCA
 from jaxfcf.core.review import require_usable
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.selection import AbstractSelection
-from jaxfcf.core.sources import CrossSectionAverages
+from jaxfcf.core.sources import CrossSectionAverages, Observed
 from jaxfcf.core.status import Status
 from jaxfcf.core.variance import EWC, AbstractVariance
 from jaxfcf.errors import InputError, JaxfcfWarning
 from jaxfcf.panel.arguments import Lags, Roles
 from jaxfcf.panel.build import build_panel
 from jaxfcf.panel.labelled import Panel
-from jaxfcf.panel.names import listed
+from jaxfcf.panel.names import listed, quoted
 from jaxfcf.panel.options import ReadOptions
 from jaxfcf.report.calls import array_level, reworded
 from jaxfcf.report.omissions import describe_omissions, units_left_out
@@ -101,9 +101,7 @@ def estimate(
         intercept=intercept,
         by_horizon=horizons is not None,
         basis=basis,
-        factors=PCA(standardize=getattr(panel, "auxiliary_is_fred", False))
-        if factors is None
-        else factors,
+        factors=PCA(standardize=panel.auxiliary_is_fred) if factors is None else factors,
         variance=variance,
         selection=selection,
         correction=correction,
@@ -129,8 +127,18 @@ def estimate_panel(
     """`estimate` for a panel that is laid out already. Its warnings stay in the result."""
     require_level(level)
     require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
+    if not isinstance(intercept, bool | np.bool_):
+        raise InputError(f"intercept must be True or False, not {intercept!r}.")
+    if isinstance(basis, Polynomial) and basis.degree >= len(panel.dates):
+        raise InputError(
+            f"{len(panel.dates)} dates are too few for degree {basis.degree}. Lower it."
+        )
+    if isinstance(factors, Observed):
+        panel = _with_common_series(panel)
     chooses_degree = isinstance(basis, str) and basis == "auto"
     samples, notes = _samples(panel, intercept), list(panel.notes)
+    if panel.auxiliary_is_fred and isinstance(factors, PCA) and factors.standardize:
+        notes.append("FRED's series differ in scale, so they are standardised for the factors.")
     with array_level():
         named: Any = Polynomial(1) if chooses_degree else basis
         estimator = Estimator(named, _with_groups(factors, panel), selection, correction)
@@ -141,7 +149,9 @@ def estimate_panel(
         fits = dict(_fit_horizons(samples, estimator))
     for horizon, fit in fits.items():
         _require_usable(panel, horizon, fit)
-    return Result(panel, fits, estimator, variance, float(level), intercept, by_horizon, notes)
+    return Result(
+        panel, fits, estimator, variance, float(level), bool(intercept), by_horizon, notes
+    )
 
 
 class _Extracted(AbstractFactorSource):
@@ -177,6 +187,29 @@ def _samples(panel: Panel, intercept: bool) -> dict[int, Sample]:
         controls = np.concatenate([np.ones((*controls.shape[:2], 1)), controls], axis=2)
     shared: tuple[Any, ...] = (panel.treatment, panel.auxiliary, controls, panel.instruments)
     return {horizon: Sample(y, *shared) for horizon, y in panel.outcomes.items()}  # type: ignore[arg-type]
+
+
+def _with_common_series(panel: Panel) -> Panel:
+    """A long table repeats an observed factor for every unit. Keep it once."""
+    if not panel.auxiliary_variables:
+        return panel
+    series = []
+    for group, name in enumerate(panel.auxiliary_variables):
+        copies = panel.auxiliary[:, panel.auxiliary_groups == group]
+        low, high = np.fmin.reduce(copies, axis=1), np.fmax.reduce(copies, axis=1)
+        if not np.allclose(low, high, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                f"{quoted(name)} differs between units at one date, so it is not an observed "
+                "factor. Give auxiliary (--auxiliary) variables that all units share, or use "
+                "CrossSectionAverages() (--factors averages)."
+            )
+        series.append(low)
+    return dataclasses.replace(
+        panel,
+        auxiliary=np.column_stack(series),
+        auxiliary_groups=np.arange(len(series)),
+        series_names=panel.auxiliary_variables,
+    )
 
 
 def _with_groups(factors: AbstractFactorSource, panel: Panel) -> AbstractFactorSource:

@@ -15,7 +15,7 @@ from jaxfcf.core.rank import AbstractRankRule, EigenvalueRatio, GrowthRatio, Spe
 from jaxfcf.core.review import require_valid
 from jaxfcf.core.sample import as_numbers, require_no_infinity
 from jaxfcf.errors import InputError
-from jaxfcf.panel.build import _load_wide
+from jaxfcf.panel.build import load_wide
 from jaxfcf.panel.options import ReadOptions
 from jaxfcf.panel.sources import is_path
 from jaxfcf.report.calls import array_level
@@ -51,7 +51,7 @@ def rank_table(x: Any, *, standardize: bool | None = None, max_rank: int = 8) ->
     """
     rules, is_fred = rules_by_name(max_rank), False
     if is_path(x) or (hasattr(type(x), "columns") and not _is_bare(x)):
-        x, _, fred = _load_wide(x, ReadOptions(), "date")
+        x, _, fred = load_wide(x, ReadOptions(), "date")
         is_fred = fred is not None
     values = np.asarray(as_numbers("x", x), dtype=np.float64)
     if values.ndim != 2 or values.size == 0:
