@@ -43,16 +43,26 @@ def smaller_gram(x: Float[Array, "periods series"]) -> Float[Array, "size size"]
     return x @ x.T if x.shape[0] <= x.shape[1] else x.T @ x
 
 
+def _trends(values: Float[Array, "periods width"]) -> Float[Array, " width"]:
+    """Σ_t √t f_t, which no symmetry of a factor makes zero."""
+    return jnp.sum(jnp.sqrt(jnp.arange(len(values), dtype=values.dtype))[:, None] * values, axis=0)
+
+
 def scores_and_loadings(
     x: Float[Array, "periods series"],
     vectors: Float[Array, "size width"],
     periods: Float[Array, ""],
 ) -> tuple[Float[Array, "periods width"], Float[Array, "series width"]]:
-    """F̂ and Λ̂ from eigenvectors of `smaller_gram(x)`, signed so that no mean is negative."""
+    """F̂ and Λ̂ from eigenvectors of `smaller_gram(x)`, signed so that no mean is negative.
+
+    The mean of a centred factor is rounding error, so its trend decides.
+    """
     if x.shape[0] > x.shape[1]:
         columns = (x @ vectors).T
         vectors = orthonormalise(columns, column_lengths(columns)).vectors.T
-    values = jnp.sqrt(periods) * jnp.where(vectors.sum(axis=0) < 0, -vectors, vectors)
+    sums = vectors.sum(axis=0)
+    lean = jnp.where(sums**2 > jnp.finfo(x.dtype).eps * periods, sums, _trends(vectors))
+    values = jnp.sqrt(periods) * jnp.where(lean[None] < 0, -vectors, vectors)
     return values, (values.T @ x).T / periods
 
 
@@ -116,6 +126,9 @@ class _Decomposition(eqx.Module):
 
     def __call__(self, x: Float[Array, "periods series"]) -> Common:
         values, loadings, *_ = self.components(x)[1]
+        # Reverse mode computes each step twice, and rounding must not flip a sign in between.
+        flip = _trends(values)[None] < 0
+        values, loadings = jnp.where(flip, -values, values), jnp.where(flip, -loadings, loadings)
         if self.standardize:
             return Common(values, loadings, *_moments(x, self.cells))
         return Common(values, loadings, jnp.zeros_like(x[0]), jnp.ones_like(x[0]))
