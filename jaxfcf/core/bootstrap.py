@@ -38,7 +38,9 @@ class Bootstrap(AbstractCosineVariance):
         require_count("draws", draws, least=19)
         if isinstance(key, int | np.integer):
             require_count("key", key, least=0)
-            key = jax.random.wrap_key_data(np.array(divmod(int(key), 2**32), np.uint32))
+            key = jax.random.wrap_key_data(
+                jnp.asarray(np.array(divmod(int(key), 2**32), np.uint32))
+            )
         elif getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
             key = jax.random.wrap_key_data(key)
         if not (

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
 def as_numbers(name: str, values: Any) -> Any:
     """A JAX or NumPy array of real numbers, at the precision that it came in."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
     try:
         if not isinstance(values, jax.Array):
             values = np.asarray(values) if is_concrete(values) else jnp.asarray(values)

@@ -1,9 +1,13 @@
 """Student's t distribution for any degrees of freedom of at least 1. JAX has no quantile for it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, erfc, ndtri
+from jax.scipy.special import betainc, erfc, gammaln, ndtri
 from jaxtyping import Array, Float
+
+from .precision import divide, root
 
 Values = Float[Array, "*shape"]
 
@@ -19,11 +23,11 @@ def _beta_tail(half_df: Values, share: Values) -> Values:
 def _beta_tail_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     # JAX cannot differentiate betainc in its parameters, so that part is a central difference.
     half_df, share = primals
-    half = jnp.full_like(half_df, 0.5)
-    value, along_share = jax.jvp(lambda s: betainc(half_df, half, s), (share,), tangents[1:])
+    log_beta = gammaln(half_df) + math.lgamma(0.5) - gammaln(half_df + 0.5)
+    density = divide(share ** (half_df - 1) * jnp.exp(-log_beta), root(1 - share))
     step = half_df * jnp.finfo(half_df.dtype).eps ** (1 / 3)
     slope = (_beta_tail(half_df + step, share) - _beta_tail(half_df - step, share)) / (2 * step)
-    return value, along_share + slope * tangents[0]
+    return _beta_tail(half_df, share), slope * tangents[0] + density * tangents[1]
 
 
 def two_sided_tail(statistic: Values, df: Values) -> Values:
@@ -37,7 +41,7 @@ def two_sided_tail(statistic: Values, df: Values) -> Values:
     y = (large - 0.5) * jnp.log1p(jnp.minimum(square, 1e6) / large)
     b = 48 * (large - 0.5) ** 2
     series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
-    return jnp.where(df > _LARGE_DF, erfc((series / b + 1) * jnp.sqrt(y / 2)), exact)
+    return jnp.where(df > _LARGE_DF, erfc((series / b + 1) * root(y / 2)), exact)
 
 
 def critical_value(level: float, df: Values) -> Values:

@@ -80,6 +80,8 @@ def test_a_padded_rank_more_series_than_dates_and_instruments():
 def test_second_derivatives_through_principal_components(series):
     y, d, x, *_ = panels.draw(units=1, series=series)
     along, across = np.random.default_rng(1).normal(size=(2, *x.shape))
+    # Beside a tie a gradient is rounded by eps/gap, so the differences need a longer step.
+    along *= 20
     gradient = jax.grad(lambda x: fcf.fit(y, d, x, factors=fcf.PCA(2)).ame("unit").value[0])
     second = jax.jit(lambda x: jax.jvp(lambda x: jnp.vdot(gradient(x), across), (x,), (along,)))
     for point in (x, with_singular_values(x, [40, 40, 9, 9])):
