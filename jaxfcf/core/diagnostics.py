@@ -109,7 +109,8 @@ def equal_across_units(fit: Fit) -> Test:
 
     products = projections.T @ projections
     lengths = jnp.diagonal(products)
-    df = divide(_pair_sum(lengths), jnp.sum(products**2) - jnp.sum(lengths**2))
+    products -= _cosine_overlap(model, divide(jnp.mean(projections**2, axis=1), share), count)
+    df = divide(_pair_sum(lengths), jnp.sum(products**2) - jnp.sum(jnp.diagonal(products) ** 2))
     units = model.usable.sum(dtype=df.dtype)
     df = jnp.clip(df, 1, jnp.maximum(units - 1, 1))
     pvalue = _f_tail(statistic, df, df * jnp.sum(weights > 0, dtype=df.dtype))
@@ -248,6 +249,18 @@ def _cosine_share(model: Model, weights: Float[Array, " cosines"]) -> Float[Arra
     means = cosine_projections(own, 2 * len(weights))
     variances = (1 + means[:, 1::2]) / 2 - means[:, : len(weights)] ** 2
     return variances @ weights
+
+
+def _cosine_overlap(
+    model: Model, variances: Float[Array, " units"], count: int
+) -> Float[Array, "count count"]:
+    """The expected products of projections: over part of the dates, cosines are not orthogonal."""
+    own = TimeScores(model.date_weights, model.observed.any(axis=0)[None])
+    means = cosine_projections(own, 2 * count)
+    pooled = jnp.concatenate([variances.sum()[None], variances @ means])
+    order = jnp.arange(1, count + 1)[None]
+    products = pooled[jnp.abs(order - order.T)] + pooled[order + order.T]
+    return products - 2 * (variances[:, None] * means[:, :count]).T @ means[:, :count]
 
 
 def _constant_first(
