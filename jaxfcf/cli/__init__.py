@@ -55,7 +55,9 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="jaxfcf")
     except InputError as error:
         _fail(str(error))
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
         _fail("There is not enough memory. Use fewer units, dates, series or bootstrap draws.")
 
 

@@ -52,7 +52,9 @@ def fit(
         Literal["pca", "averages", "observed"], _flag("How the auxiliary series give factors.")
     ] = "pca",
     rank: Annotated[Word, _flag(f"A number, or {RULES}. Default: growth-ratio.", "R")] = None,
-    max_rank: Annotated[Count, _flag("The most that a rule may choose. Default: 8.", "R")] = None,
+    max_rank: Annotated[
+        Count, _flag("The most that a rule may choose. Default: 8.", "R", max=1000)
+    ] = None,
     standardize: Annotated[
         bool | None, _flag("Centre and scale each series. Default: only for FRED files.")
     ] = None,
@@ -68,8 +70,8 @@ def fit(
     cross_correlated: Annotated[
         bool, _switch("--cross-correlated", "Let neighbouring series' errors be correlated.")
     ] = False,
-    draws: Annotated[Count, _flag("Bootstrap draws. Default: 999.", "N")] = None,
-    seed: Annotated[int, _flag("The bootstrap's seed.", "N", min=0, max=2**63 - 1)] = 0,
+    draws: Annotated[Count, _flag("Bootstrap draws. Default: 999.", "N", max=100_000)] = None,
+    seed: Annotated[int, _flag("The bootstrap's seed.", "N")] = 0,
     level: Annotated[float, _flag("The confidence level.", "SHARE")] = 0.95,
     scope: Annotated[
         Literal["population", "units", "sample"],

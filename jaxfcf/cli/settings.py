@@ -76,6 +76,8 @@ def selection(flags: SimpleNamespace) -> Lasso | None:
 def variance(flags: SimpleNamespace) -> AbstractVariance:
     shared = {"cross_correlated": flags.cross_correlated}
     if flags.variance == "bootstrap":
+        if not 0 <= flags.seed < 2**64:
+            raise InputError(f"--seed must be from 0 to 2**64 - 1, not {flags.seed}.")
         return Bootstrap(flags.seed, **_given(flags, "draws"), **shared)
     if flags.variance in KERNELS:
         try:

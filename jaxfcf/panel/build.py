@@ -21,7 +21,7 @@ from jaxfcf.panel.arguments import (
     role_list,
 )
 from jaxfcf.panel.auxiliary import Auxiliary, from_variables, from_wide_table
-from jaxfcf.panel.expressions import Variable, evaluate
+from jaxfcf.panel.expressions import Variable, evaluate, has_lag
 from jaxfcf.panel.fred import fred_frame, has_transform_row, transform_note
 from jaxfcf.panel.labelled import Panel
 from jaxfcf.panel.layout import Layout, lay_out, shift
@@ -129,6 +129,11 @@ def build_panel(
         outcome_name=y.name,
         treatment_name=d.name,
         control_names=tuple(control.name for control in all_controls),
+        controls_from_treatment=tuple(
+            control.name
+            for control in given_controls
+            if control.columns >= d.columns > set() and not has_lag(f"{control.name} {d.name}")
+        ),
         instrument_names=tuple(each.name for each in instruments),
         series_names=x.names,
         dropped_series=x.dropped,

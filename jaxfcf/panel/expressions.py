@@ -63,6 +63,10 @@ def evaluate(role: str, layout: Layout, known: Mapping[str, Variable] | None = N
     return Variable(role.strip(), np.array(values), frozenset(expression.columns))
 
 
+def has_lag(role: str) -> bool:
+    return re.search(r"\blag\s*\(", role, re.IGNORECASE) is not None
+
+
 class _Expression:
     def __init__(self, text: str, layout: Layout, known: Mapping[str, Variable]) -> None:
         self.text, self.layout, self.known = text, layout, known

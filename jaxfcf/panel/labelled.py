@@ -34,6 +34,7 @@ class Panel:
     outcome_name: str
     treatment_name: str
     control_names: tuple[str, ...]
+    controls_from_treatment: tuple[str, ...]  # made from its columns at the same date
     instrument_names: tuple[str, ...]
     series_names: tuple[str, ...]
     dropped_series: dict[str, str]  # name -> reason

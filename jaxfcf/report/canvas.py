@@ -1,7 +1,7 @@
 """What all plots share: their look, and labels that stay text."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,17 @@ def literal(label: object, most: int = 120) -> str:
     if len(text) > most:
         text = f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
     return text.replace("$", r"\$")
+
+
+def name_rows(ax: Axes, places: Sequence[int], names: Sequence[object], most: int) -> None:
+    """Long names are cut, unless that would make two of them alike."""
+    cut = [literal(name, most) for name in names]
+    labels = [
+        short if cut.count(short) == 1 else textwrap.fill(literal(name, 2 * most), most)
+        for name, short in zip(names, cut, strict=True)
+    ]
+    ax.set_yticks(places, labels, fontsize="small", linespacing=0.8)
+    ax.tick_params(axis="y", length=0)
 
 
 def name_axes(ax: Axes, x: str, y: str) -> None:

@@ -40,6 +40,12 @@ def cautions(
         else f"At horizon {', '.join(map(str, horizons))}: {sentence}"
         for sentence, horizons in horizons_of.items()
     ]
+    if panel.controls_from_treatment:
+        found.append(
+            f"These controls are made from the treatment: {listed(panel.controls_from_treatment)}. "
+            "Effects hold the controls fixed, so they miss what the treatment does through them. "
+            "For powers of the treatment, use basis=Polynomial(2) (--degree 2) instead."
+        )
     return [*found, *map(reworded, doubts), *_dominant_series(panel, source)]
 
 

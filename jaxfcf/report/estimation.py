@@ -129,10 +129,7 @@ def estimate_panel(
     require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
     if not isinstance(intercept, bool | np.bool_):
         raise InputError(f"intercept must be True or False, not {intercept!r}.")
-    if isinstance(basis, Polynomial) and basis.degree >= len(panel.dates):
-        raise InputError(
-            f"{len(panel.dates)} dates are too few for degree {basis.degree}. Lower it."
-        )
+    _require_fewer_terms_than_dates(basis, len(panel.dates))
     if isinstance(factors, Observed):
         panel = _with_common_series(panel)
     chooses_degree = isinstance(basis, str) and basis == "auto"
@@ -230,6 +227,15 @@ def _with_chosen_degree(estimator: Estimator, sample: Sample) -> tuple[Estimator
         reworded(str(each.message)) for each in caught or () if each.category is JaxfcfWarning
     ]
     return dataclasses.replace(estimator, basis=Polynomial(degree)), " ".join([note, *doubts])
+
+
+def _require_fewer_terms_than_dates(basis: object, dates: int) -> None:
+    """Such a fit would fail too, but only after compiling for a very long time."""
+    for setting in ("degree", "knots"):
+        if isinstance(count := getattr(basis, setting, None), int) and count >= max(dates, 4):
+            raise InputError(
+                f"{dates} dates are too few for a basis with {setting}={count}. Lower it."
+            )
 
 
 def _require_usable(panel: Panel, horizon: int, fit: Fit) -> None:

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxfcf.core.fitted import Fit
 from jaxfcf.core.status import Status
+from jaxfcf.panel.expressions import has_lag
 from jaxfcf.panel.frequency import date_label
 from jaxfcf.panel.labelled import Panel
 from jaxfcf.panel.names import listed, quoted
@@ -65,7 +66,7 @@ def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
         empty = [name for name, dates in present.items() if not dates[column]]
         if column >= len(used) - horizon:
             reason = PAST_HORIZON
-        elif empty and all("lag(" in name for name in empty):
+        elif empty and all(map(has_lag, empty)):
             reason = BEFORE_LAGS if column < first else "a lag is missing"
         elif empty:
             reason = f"{quoted(empty[0])} is missing"

@@ -128,8 +128,12 @@ def _by_unit(drawing: _Drawing) -> Axes:
     ax.set_ylim(0.5 - count / 100, count + 0.5 + count / 100)
     unit = drawing.panel.unit_name or ""
     if named:
-        ax.set_yticks(places, [literal(name, 32) for name in effects.index], fontsize="small")
-        ax.tick_params(axis="y", length=0)
+        canvas.name_rows(ax, range(1, count + 1), effects.index, 32)
+    elif (bounded := effects.dropna(subset="conf_low")).size:
+        # A few wide intervals would squeeze all the rest, so those run off the edge.
+        low = min(bounded["conf_low"].quantile(0.05), effects["estimate"].min(), 0)
+        high = max(bounded["conf_high"].quantile(0.95), effects["estimate"].max(), 0)
+        ax.set_xlim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     canvas.name_axes(ax, drawing.effect, unit if named else f"{unit}, ranked by estimate")
     canvas.legend_above(ax)
     return ax
@@ -265,8 +269,9 @@ def plot_coverage(summary: pd.DataFrame, level: float, ax: Axes | None = None) -
     ax.axvline(level, color=GREY, linestyle="--", linewidth=1, zorder=0)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     if named:
-        ax.set_yticks(range(len(labels)), [literal(name, 50) for name in labels], fontsize="small")
-        ax.tick_params(axis="y", length=0)
+        canvas.name_rows(ax, range(len(labels)), labels, 50)
+        for row in range(1, len(labels), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=-1)
     canvas.name_axes(
         ax, f"Coverage of {100 * level:g}% intervals", "" if named else "Row of the study"
     )

@@ -33,6 +33,7 @@ def specification(panel: Panel, fit: Fit, estimator: Estimator, intercept: bool)
         "Basis": _basis(estimator.basis),
         "Factors": _factors(estimator.factors, fit, len(panel.series_names)),
         "Correction": estimator.correction or "",
+        "Counts for": f"horizon {next(iter(panel.outcomes))}" if any(panel.outcomes) else "",
         "Units": f"{observed.any(axis=1).sum():,} of {len(panel.units):,}",
         "Dates": f"{len(dates):,}: from {date_label(dates[0])} to {date_label(dates[-1])}",
         "Observations": f"{observed.sum():,}",

@@ -192,6 +192,11 @@ def test_centred_series_are_warned_of_in_the_words_of_tables(data):
     assert "(--constant)" in warning
 
 
+def test_a_control_made_from_the_treatment_is_warned_of(data):
+    _, warning = fit_and_warning(data, controls=["lag(d)", "d * c"])
+    assert "made from the treatment: 'd * c'." in warning
+
+
 def test_labels_survive_a_column_named_like_a_result(data):
     frame = fit(data.rename(columns={"place": "estimate"}), unit="estimate").ame("unit")
     assert frame["estimate_label"].tolist() == UNITS

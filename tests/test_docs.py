@@ -1,0 +1,62 @@
+"""Every ```python block of the README and the manual runs. A ```py block is only shown.
+
+`python -m tests.test_docs PAGE FILE` runs a page, and keeps the file of that name that it writes.
+"""
+
+import contextlib
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_page(page, folder):
+    """The blocks of a page share their names, and an error shows its line in the page."""
+    matplotlib.use("agg")
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    with contextlib.chdir(folder):
+        for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+            above = "\n" * text.count("\n", 0, block.start(1))
+            exec(compile(above + block[1], str(page), "exec"), names)
+    pyplot.close("all")
+
+
+@pytest.fixture
+def fresh_settings():
+    """A reader's JAX starts in float32. The examples are too small to be worth optimising."""
+    settings = {"jax_enable_x64": False, "jax_disable_most_optimizations": True}
+    before = {name: jax.config.read(name) for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfcf.JaxfcfWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, fresh_settings):
+    run_page(page, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+if __name__ == "__main__":
+    page, wanted = map(Path, sys.argv[1:])
+    with tempfile.TemporaryDirectory() as folder:
+        run_page(page, folder)
+        shutil.copyfile(Path(folder) / wanted.name, wanted)
