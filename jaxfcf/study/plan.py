@@ -32,8 +32,9 @@ TARGETS: dict[str, Target] = {
     "first_date": lambda fit, variance: fit.ame("time", variance, at=0),
 }
 
-# Philox is several times as quick as JAX's default on a CPU. A few samplers need the default.
-GENERATORS = ("philox4x32", "threefry2x32")
+# Generators, with the words in their keys. The first is several times as quick on a CPU as the
+# second, JAX's default, which a few samplers need. Philox does not compile inside shard_map.
+GENERATORS = {"threefry4x32": 4, "threefry2x32": 2}
 
 
 class Plan(eqx.Module):
@@ -50,9 +51,8 @@ class Plan(eqx.Module):
 
     def key(self, replication: UInt32[Array, ""]) -> PRNGKeyArray:
         """A replication's key depends on the seed and its number alone."""
-        return jax.random.fold_in(
-            jax.random.wrap_key_data(self.seed, impl=self.generator), replication
-        )
+        words = jnp.pad(self.seed, (0, GENERATORS[self.generator] - 2))
+        return jax.random.fold_in(jax.random.wrap_key_data(words, impl=self.generator), replication)
 
     def draw(self, replication: UInt32[Array, ""]) -> tuple[Sample, dict[str, Array]]:
         """The sample and the truths of a replication, checked, and in the study's precision."""
@@ -133,7 +133,7 @@ class Plan(eqx.Module):
         shape = estimate.value.shape
         if truth.shape not in ((), shape):
             raise InputError(
-                f"The truth of {name!r} has shape {truth.shape}, but its estimate has shape {shape}."
+                f"The truth of {name!r} has shape {truth.shape}, but its estimate has {shape}."
             )
         truth = jnp.broadcast_to(truth, shape)
         low, high = estimate.interval(self.level)

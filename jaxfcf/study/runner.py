@@ -106,6 +106,7 @@ class Request:
 
     def programs(self, label: str, design: Design) -> Programs:
         """Trace a design, so that its faults show before anything runs."""
+        quick, default = GENERATORS
         own = getattr(design, "estimator", Estimator())
         plan = Plan(
             design=design,
@@ -119,14 +120,14 @@ class Request:
             seed=np.array(divmod(int(self.seed), 2**32), np.uint32),
             level=float(self.level),
             dtype=self.dtype,
-            generator=GENERATORS[0],
+            generator=quick,
         )
         arguments = (find_devices(self.device), self.batch_size, self.shortcuts)
         try:
             try:
                 return Programs(plan, *arguments)
             except NotImplementedError:
-                return Programs(dataclasses.replace(plan, generator=GENERATORS[1]), *arguments)
+                return Programs(dataclasses.replace(plan, generator=default), *arguments)
         except InputError as error:
             raise InputError(f"In the design {label!r}: {error}") from error
         except Exception as error:  # the user's code can fail in any way

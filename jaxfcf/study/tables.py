@@ -25,7 +25,7 @@ AGREEMENT = 4  # Monte Carlo standard errors
 
 # Tables that come from the same draws are run together.
 _RUNS = {"table-1": (1,), "table-2": (2,), "tables-3-and-5": (3, 5), "tables-4-and-6": (4, 6)}
-_SHORTCUT = Shortcut(width=2, complete=True, balanced=True, normal_equations=True)
+PAPER_SHORTCUT = Shortcut(width=2, complete=True, balanced=True, normal_equations=True)
 
 
 def published() -> pd.DataFrame:
@@ -54,7 +54,9 @@ def replicate(
     wanted = set(tables or range(1, 7))
     if not wanted <= set(range(1, 7)):
         raise InputError(f"The paper has tables 1 to 6, not {sorted(wanted - set(range(1, 7)))}.")
-    request = Request(seed, VARIANCES, batch_size=batch_size, device=device, shortcuts=(_SHORTCUT,))
+    request = Request(
+        seed, VARIANCES, batch_size=batch_size, device=device, shortcuts=(PAPER_SHORTCUT,)
+    )
     paper = published()
     paper = paper[paper["table"].isin(wanted)].reset_index(drop=True)
     summaries = []

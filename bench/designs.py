@@ -1,0 +1,80 @@
+"""Departures from the paper's design, with the truth of every target."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfcf as fcf
+from jaxfcf.study.designs import stationary_ar1
+from jaxfcf.study.normals import standard_normal
+
+GRID = np.linspace(-1.5, 2.5, 9)  # about the middle 80% of the doses
+
+
+def setting(default):
+    """A number held as an array, so that all variations of one size share a compiled program."""
+    return eqx.field(default=default, converter=np.float64)
+
+
+class Variation(eqx.Module):
+    """The paper's panel design at its defaults."""
+
+    targets: tuple[str, ...] = eqx.field(static=True)
+    units: int = eqx.field(default=50, static=True)
+    periods: int = eqx.field(default=100, static=True)
+    series: int = eqx.field(default=100, static=True)
+    degree: int = eqx.field(default=1, static=True)
+    rho: float = setting(0.5)
+    error_rho: float = setting(0)  # the AR(1) coefficient of u and ε
+    heteroskedastic: float = setting(0)  # 1: the spread of u grows with |d|
+    heavy_tails: float = setting(0)  # 1: u, ε and e are t with 3 degrees of freedom
+    common_shock: float = setting(0)  # the size of one shock in every d, and another in every u
+    heterogeneity: float = setting(1)  # 0: every unit has b = 0.5
+    ragged: float = setting(0)  # 1: two units in three enter late, and a tenth of cells is missing
+    neighbours: float = setting(0)  # the correlation of e between neighbouring series
+
+    @property
+    def estimator(self):
+        return fcf.Estimator(fcf.Polynomial(self.degree))
+
+    def __call__(self, key):
+        n, t, series = self.units, self.periods, self.series
+        keys = jax.random.split(key, 7)
+        noise, *others = standard_normal(keys[0], (4, series + 2 * n, t))
+        noise = jnp.where(self.heavy_tails > 0, noise / jnp.sqrt(sum(z**2 for z in others)), noise)
+        e = stationary_ar1(noise[:series], self.neighbours)
+        epsilon, u = stationary_ar1(noise[series:].T, self.error_rho).T.reshape(2, n, t)
+        rhos = jnp.stack([self.rho, self.rho**2])
+        f = 0.5 + stationary_ar1(jax.random.normal(keys[1], (t, 2)), rhos).T
+        in_dose, in_outcome = self.common_shock * jax.random.normal(keys[2], (2, t))
+        x = jax.random.uniform(keys[3], (series, 2), minval=-1) @ f + e
+        b = 0.5 + self.heterogeneity * (jax.random.uniform(keys[4], (3, n, 1)) - 0.5)
+        b = b.at[2].multiply(self.degree - 1)
+
+        controls = x[: 2 * n].reshape(n, 2, t)
+        d = f[0] + 0.5 * e[: 2 * n].reshape(n, 2, t).sum(axis=1) + epsilon + in_dose
+        u *= jnp.where(self.heteroskedastic > 0, 0.3 + 0.5 * jnp.abs(d), 1)
+        size = f.sum(axis=0)
+        y = size * (b[0] + b[1] * d + b[2] * d**2) - 0.5 * controls.sum(axis=1) + u + in_outcome
+        entry = jax.random.uniform(keys[5], (n, 1), minval=-t / 4, maxval=t / 2).at[0].set(t / 2)
+        absent = (jnp.arange(t) < entry) | (jax.random.uniform(keys[6], (n, t)) < 0.1)
+        y = jnp.where(absent & (self.ragged > 0), jnp.nan, y)
+
+        curved = self.degree - 1
+        by_unit = (b[1] + 3 * b[2])[:, 0]  # E[f_1 + f_2] = 1 and E[(f_1 + f_2) d] = 1.5
+        by_date = size * (0.5 + curved * (f[0] + in_dose))
+        cells = size * (b[1] + 2 * b[2] * d)
+        truths = {
+            "overall": 0.5 + 1.5 * curved,
+            "first_unit": by_unit[0],
+            "first_date": by_date[0],
+            "time": by_date,
+            "curve": 0.5 * (1 + GRID + curved * GRID**2),
+            "slope": 0.5 + curved * GRID,
+            "these units": by_unit.mean(),
+            "this sample": cells.mean(),
+            "this sample, first date": cells[:, 0].mean(),
+        }
+        sample = fcf.Sample(y, d, x.T, controls.swapaxes(1, 2))
+        return sample, {name: truths[name] for name in self.targets}

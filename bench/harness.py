@@ -1,0 +1,43 @@
+"""What the benchmarks share: fresh processes, their peak memory, and Markdown tables."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+
+def processes(count):
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def in_fresh_process(function, *arguments):
+    with processes(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gib():
+    """This process's peak resident memory so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def seconds(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def median_seconds(action, repeats):
+    """The median time of an action that has run once already."""
+    action()
+    return statistics.median(seconds(action) for _ in range(repeats))
+
+
+def print_table(title, rows):
+    """A Markdown table of dicts. Floats get three significant digits."""
+    print(f"\n{title}\n\n| " + " | ".join(rows[0]) + " |\n" + "|---" * len(rows[0]) + "|")
+    for row in rows:
+        cells = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values())
+        print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,0 +1,165 @@
+"""Each shortcut either gives the exact answer or says that it cannot."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfcf as fcf
+from jaxfcf.core.regression import regress
+from jaxfcf.core.regressors import Regressors
+from jaxfcf.study.lanczos import quick_factors
+from jaxfcf.study.normal_equations import solve_normal_equations
+from jaxfcf.study.programs import Programs, batch_function
+from jaxfcf.study.runner import Request
+from jaxfcf.study.shortcut import Shortcut
+from jaxfcf.study.tracing import can_run_concurrently
+
+quick = jax.jit(quick_factors, static_argnums=(2, 3))
+BULK = list(np.linspace(1, 0.2, 50))
+SPECTRA = {
+    "two strong factors": [40, 25, *BULK],
+    "one factor": [40, *BULK],
+    "tied factors": [30, 30, *BULK],
+    "nearly tied factors": [30, 30 * (1 - 1e-12), *BULK],
+    "three tied factors": [30, 30, 30, *BULK],
+    "a tie at the cut": [90, 9, 9, *BULK],
+    "a weak factor": [40, 1.3, *BULK],
+    "more factors than the width": [50, 45, 40, 35, 30, *BULK],
+    "a second cliff": [40, 25, 4, 3.9, 3.8, 3.7, *np.multiply(BULK, 0.05)],
+    "no factor": BULK,
+    "a flat spectrum": [1] * 50,
+    "rank three": [9, 4, 1] + [0] * 47,
+    "huge scale": np.multiply([40, 25, *BULK], 1e60),
+}
+
+
+def with_spectrum(eigenvalues, shape, rng):
+    left, right = (np.linalg.qr(rng.standard_normal((n, min(shape))))[0] for n in shape)
+    return left * np.sqrt(eigenvalues[: min(shape)]) @ right.T
+
+
+def projector(factors):
+    return np.asarray(factors.values @ factors.values.T) / len(factors.values)
+
+
+@pytest.mark.parametrize(
+    ("source", "shape"),
+    [(fcf.PCA(), (48, 70)), (fcf.PCA(fcf.EigenvalueRatio()), (70, 48)), (fcf.PCA(2), (48, 70))],
+    ids=["growth ratio", "eigenvalue ratio", "fixed"],
+)
+def test_lanczos_is_right_whenever_it_says_so(source, shape):
+    rng = np.random.default_rng(0)
+    spectra = dict(SPECTRA)
+    for draw in range(200):
+        spectra[draw] = sorted([*np.exp(rng.uniform(0, 4, rng.integers(5))), *BULK], reverse=True)
+    extract = jax.jit(lambda x: source.extract(x, True))
+    proved = set()
+    for name, eigenvalues in spectra.items():
+        x = with_spectrum(eigenvalues, shape, rng)
+        exact = extract(x)
+        for retry in (False, True):
+            factors, trusted = quick(source, x, 3, retry)
+            if retry and name == "a flat spectrum":
+                continue  # rounding picks the answer, in the exact way too
+            if retry:
+                assert trusted == (exact.rank <= 3), name
+            elif trusted:
+                proved.add(name)
+            if trusted:
+                assert factors.rank == exact.rank, name
+                # The shortcut allows an angle of eps^⅔, which is 4e-11.
+                np.testing.assert_allclose(projector(factors), projector(exact), atol=1e-10)
+    assert "two strong factors" in proved
+    assert not proved & {"a flat spectrum", "no factor"}
+
+
+def test_lanczos_does_not_trust_missing_or_infinite_cells():
+    x = with_spectrum(SPECTRA["two strong factors"], (48, 70), np.random.default_rng(1))
+    for bad in (np.nan, np.inf):
+        x[3, 4] = bad
+        assert not quick(fcf.PCA(), x, 3, True)[1]
+
+
+def test_normal_equations_are_right_whenever_they_say_so():
+    rng = np.random.default_rng(2)
+    closeness = np.array([1, 1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-10, 0, 1, 1, 1])
+    d, y, first, noise = rng.standard_normal((4, len(closeness), 30))
+    controls = np.stack([first, first + closeness[:, None] * noise])
+    observed = rng.uniform(size=d.shape) < 0.9
+    controls[1, -3], observed[-2, 6:], y[-1] = 0, False, np.inf
+    factors = np.c_[1 + rng.standard_normal((30, 2)), np.zeros(30)]  # padded past the rank
+    regressors = Regressors(jnp.ones(()), controls, d[None], factors, 2)
+    fast, exact = (
+        jax.jit(solve)(regressors, None, y, observed) for solve in (solve_normal_equations, regress)
+    )
+    trusted = np.asarray(fast.status == 0)
+    assert trusted[:3].all()
+    assert not trusted[4:].any()
+    for name in ("coef", "left", "right", "residuals"):
+        got, wanted = getattr(fast, name)[trusted], getattr(exact, name)[trusted]
+        np.testing.assert_allclose(got, wanted, atol=1e-9 * np.abs(wanted).max())
+    used = observed & trusted[:, None]
+    np.testing.assert_allclose(fast.inflation[used], exact.inflation[used], rtol=1e-8)
+
+
+def awkward(key):
+    """The paper's design, where one draw in twelve breaks each assumption of the tuned program."""
+    sample, truth = fcf.PaperDesign(units=5, periods=44, series=46)(key)
+    y, d, x, c, _ = sample
+    case = jax.random.randint(jax.random.fold_in(key, 1), (), 0, 12)
+    y = jnp.where(case == 0, y.at[0, 3].set(jnp.nan), y)
+    d = jnp.where(case == 1, d.at[2].set(1.0), d)
+    x = jnp.where(case == 2, x.at[5, 7].set(jnp.nan), x)
+    third = jnp.outer(jnp.cos(jnp.arange(44.0)), jnp.cos(jnp.arange(46.0)))
+    x = jnp.where(case == 3, x + 1.3 * third, x)
+    c = jnp.where(case == 4, c.at[1, :, 1].set(c[1, :, 0] + 1e-6 * c[1, :, 1]), c)
+    return fcf.Sample(y, d, x, c), truth
+
+
+BOLD = (Shortcut(width=2, complete=True, balanced=True, normal_equations=True),)
+
+
+@pytest.fixture(scope="module")
+def traced():
+    return Request(0, {"ewc": fcf.EWC(), "qs": fcf.HAC()}).programs("awkward", awkward)
+
+
+@pytest.mark.parametrize(
+    ("shortcuts", "vectorised"),
+    [(BOLD, False), (BOLD, True), ((Shortcut(3, False, False, False),), False)],
+    ids=["as on a CPU", "as on a GPU", "with masks"],
+)
+def test_a_batch_gives_the_exact_results_on_awkward_draws(traced, shortcuts, vectorised):
+    programs = Programs(traced.plan, traced.devices, 60, shortcuts, vectorised)
+    programs.prepare()
+    exact = np.stack([programs.run_exactly(k) for k in range(60)])
+    np.testing.assert_allclose(programs.run(0, 60), exact, rtol=1e-8, atol=1e-9)
+    record = programs.unpack(exact)
+    assert record["units_left_out"].any()
+    assert record["rank"].max() > 2
+
+
+def test_a_batch_lowers_for_cuda_without_host_callbacks(traced):
+    arrays, frame = eqx.partition(traced.plan, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    batch = batch_function(frame, BOLD, 32, vectorised=True)
+    function = jax.jit(lambda leaves, span: batch(structure.unflatten(leaves), span))
+    exported = jax.export.export(function, platforms=["cuda"])(leaves, np.zeros((1, 2), np.uint32))
+    assert exported.out_avals[0].shape == (32, traced.fields)
+    assert "cusolver" in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+def test_programs_that_could_deadlock_run_alone(traced):
+    def batched_lapack(key):
+        sample, truth = awkward(key)
+        return sample._replace(
+            y=sample.y + jnp.linalg.eigvalsh(sample.y.reshape(-1, 2, 2)).sum()
+        ), truth
+
+    assert can_run_concurrently(jax.make_jaxpr(traced.plan.exactly)(np.uint32(0)))
+    assert Request(0).programs("batched", batched_lapack).workers == 1
