@@ -13,7 +13,9 @@ RULES = (
     "adjusted-threshold"
 )
 Variance = Literal["ewc", "hc", "qs", "parzen", "bartlett", "bootstrap"]
-Word, Words, Count = str | None, list[str] | None, int | None
+Word = str | None
+Words = list[str] | None
+Count = int | None
 
 
 def _flag(text: str, metavar: str | None = None, **settings: Any) -> Any:

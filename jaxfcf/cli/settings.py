@@ -95,7 +95,8 @@ def lags(given: list[str]) -> dict[str, list[int]]:
         role, _, wanted = text.rpartition("=")
         if not role.strip():
             raise InputError(f"--lag must be like y=3 or y=1,12, not {quoted(text)}.")
-        wanted = f"1-{wanted}" if _WHOLE.fullmatch(wanted.strip()) else wanted
+        if _WHOLE.fullmatch(wanted.strip()) and int(wanted):
+            wanted = f"1-{wanted}"
         by_role.setdefault(role.strip(), []).extend(whole_numbers("--lag", wanted))
     return by_role
 

@@ -18,6 +18,7 @@ _FLAGS = {
     r"(?<=raise its )max_selected": "--max-selected",
     r"(?<=set the rank) yourself": "--rank",
     r"variance=EWC\(\)": "--variance ewc",
+    r"Bootstrap\(key, draws=\d+\)": "--draws",
     r'scope="units"': "--scope units",
     r"drop the correction|Drop the correction": "--jackknife",
 }

@@ -40,7 +40,7 @@ def axes_for(
 
 
 def figure_of(ax: Axes) -> Figure:
-    return ax.figure.figure  # type: ignore[return-value]
+    return ax.figure.figure
 
 
 def literal(label: object, most: int = 120) -> str:

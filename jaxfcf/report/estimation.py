@@ -222,7 +222,7 @@ def _with_chosen_degree(estimator: Estimator, sample: Sample) -> tuple[Estimator
         raise InputError("The degree cannot be chosen while the lasso chooses controls. Give one.")
     with warnings.catch_warnings(record=True, action="always", category=JaxfcfWarning) as caught:
         degree = int(select_degree(*sample, factors=estimator.factors))
-    note = "The degree was chosen from the data by BIC, which the intervals do not allow for."
+    note = "The degree was chosen from the data, which the intervals do not allow for."
     doubts = [
         reworded(str(each.message)) for each in caught or () if each.category is JaxfcfWarning
     ]

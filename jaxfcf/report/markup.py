@@ -87,6 +87,8 @@ def text_table(header: Row, sections: Sequence[Sequence[Row]], note: str) -> str
 
 def markdown_table(header: Row, sections: Sequence[Sequence[Row]], note: str) -> str:
     def escaped(text: str) -> str:
+        if re.fullmatch(r"\[[-+\d.e, ]*\]", text):  # some viewers read \[…\] as mathematics
+            return text
         return re.sub(r"[\\`*_\[\]<>|$&~#]", r"\\\g<0>", printable(text))
 
     def line(row: Row) -> str:

@@ -59,12 +59,14 @@ def describe_omissions(omissions: Iterable[Omission], panel: Panel) -> Iterator[
 
 def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
     used, available = np.asarray(fit.observed).any(axis=0), np.asarray(fit.factors.available)
-    present = {name: cells.any(axis=0) for name, cells in _present(panel, horizon).items()}
+    present: dict[str, Any] = {
+        name: cells.any(axis=0) for name, cells in _present(panel, horizon).items()
+    }
     first = int(used.argmax())
     omissions = []
     for column in np.flatnonzero(~used):
         empty = [name for name, dates in present.items() if not dates[column]]
-        if column >= len(used) - horizon:
+        if column >= len(panel.dates) - horizon:
             reason = PAST_HORIZON
         elif empty and all(map(has_lag, empty)):
             reason = BEFORE_LAGS if column < first else "a lag is missing"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
@@ -28,7 +29,7 @@ def rules_by_name(max_rank: int) -> dict[str, AbstractRankRule]:
     return {
         "growth-ratio": GrowthRatio(max_rank=max_rank),
         "eigenvalue-ratio": EigenvalueRatio(max_rank=max_rank),
-        **{criterion: BaiNg(criterion, max_rank=max_rank) for criterion in criteria},
+        **{criterion: BaiNg(criterion=criterion, max_rank=max_rank) for criterion in criteria},
         "onatski": Onatski(max_rank=max_rank),
         "rank-regularized": RankRegularized(max_rank=max_rank),
         "adjusted-threshold": AdjustedThreshold(max_rank=max_rank),
@@ -67,16 +68,9 @@ def rank_table(x: Any, *, standardize: bool | None = None, max_rank: int = 8) ->
 def table_of_components(factors: Factors, max_rank: int) -> pd.DataFrame:
     """`rank_table` for the panel that these principal components came from."""
     rules = rules_by_name(max_rank)
-    eigenvalues, data = np.asarray(factors.eigenvalues), np.asarray(factors.data)
-    common = np.asarray(factors.values) @ np.asarray(factors.loadings).T
-    dates, series = (
-        np.any(common != 0, axis=1) | ~np.isnan(data).all(axis=1),
-        ~np.isnan(data).all(0),
-    )
-    counts: Any = (np.float64(dates.sum()), np.float64(series.sum()))
-    spectrum = Spectrum(eigenvalues, *counts, np.where(np.isnan(data), common, data))  # type: ignore[arg-type, call-arg]
+    eigenvalues = np.asarray(factors.eigenvalues)
     with array_level():
-        choices = _choices(tuple(rules.values()), spectrum)
+        choices = _choices(tuple(rules.values()), factors)
     chosen_by: dict[int, list[str]] = {}
     for name, (rank, limit) in zip(rules, choices, strict=True):
         chosen_by.setdefault(int(rank), []).append(name + " (limit)" * (int(rank) == int(limit)))
@@ -104,6 +98,14 @@ def _is_bare(table: Any) -> bool:
 
 @compiled()
 def _choices(
-    rules: tuple[AbstractRankRule, ...], spectrum: Spectrum
+    rules: tuple[AbstractRankRule, ...], factors: Factors
 ) -> list[tuple[Int[Array, ""], Int[Array, ""]]]:
+    """Each rule's rank and limit, on the panel as the common component fills it."""
+    assert factors.eigenvalues is not None
+    missing, dtype = jnp.isnan(factors.data), factors.data.dtype
+    filled = jnp.where(missing, factors.values @ factors.loadings.T, factors.data)
+    dates = jnp.any(~missing | (filled != 0), axis=1).sum(dtype=dtype)
+    spectrum = Spectrum(
+        factors.eigenvalues, dates, jnp.any(~missing, axis=0).sum(dtype=dtype), filled
+    )
     return [(rule.choose(spectrum), rule.limit(spectrum)) for rule in rules]

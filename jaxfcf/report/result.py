@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Policy = ArrayLike | pd.Series | str | Callable[[np.ndarray], ArrayLike]
+Policy: TypeAlias = ArrayLike | pd.Series | str | Callable[[np.ndarray], ArrayLike]
 
 
 class Options(TypedDict, total=False):

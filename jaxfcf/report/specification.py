@@ -18,7 +18,7 @@ from jaxfcf.panel.frequency import date_label
 from jaxfcf.panel.labelled import Panel
 
 _KERNELS = {"qs": "QS", "parzen": "Parzen", "bartlett": "Bartlett"}
-_SOURCES = {"CrossSectionAverages": "cross-section averages of", "Observed": "the observed"}
+_SOURCES = {"CrossSectionAverages": "cross-section averages of", "Observed": "observed, as"}
 
 
 def specification(panel: Panel, fit: Fit, estimator: Estimator, intercept: bool) -> dict[str, str]:

@@ -40,7 +40,7 @@ def results_text(result: "Result", options: Mapping[str, Any]) -> str:
     ]
     if len(result.fits) == 1:
         spreads = [
-            _spread(by, result.ame(by, **options_by(by, options)))  # type: ignore[arg-type]
+            _spread(by, result.ame(by, **options_by(by, options)))
             for by in ("unit", "time")
             if by == "time" or result.units_used > 1
         ]

@@ -4,11 +4,13 @@
 has a regression of its own, so `support` gives the share of doses inside their own unit's range.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float64
 
 Cells = Float64[np.ndarray, "N T"]
-Flags = dict[str, np.ndarray]
+Flags = dict[str, Any]
 
 
 class DoseRanges:
@@ -25,7 +27,7 @@ class DoseRanges:
         inside = self.inside_own(grid[None])
         if by == "unit":
             return {"extrapolation": ~inside, "support": inside.astype(float)}
-        members = self.observed.T if by == "time" else self.observed.any(axis=1)[None]
+        members = self.observed.T if by == "time" else self.observed.any(axis=1, keepdims=True).T
         support = _share(members.astype(float) @ inside, members.sum(axis=1, keepdims=True))
         outside = np.broadcast_to(self._outside_all(grid), support.shape)
         return {"extrapolation": outside, "support": support}

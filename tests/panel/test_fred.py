@@ -98,3 +98,11 @@ def test_a_fred_file_or_frame_is_data_and_auxiliary_at_once(data_dir):
         assert not {"UNRATE", "FEDFUNDS"} & set(panel.series_names)
         assert "UNRATE in first differences" in panel.notes[0]
         assert "FEDFUNDS in first differences" in panel.notes[1]
+
+
+@pytest.mark.parametrize(("keep", "missing"), [(False, 3), (True, 0)])
+def test_outliers_can_be_kept_when_a_file_is_fitted(save, keep, missing):
+    path = save(fred_text("1,2,1,1,1,1,1", [*range(1, 13), 500, 900, 300]))
+    panel = build_panel(path, outcome="A", treatment="B", read=fcf.ReadOptions(keep_outliers=keep))
+    assert np.isnan(panel.outcomes[0]).sum() == missing
+    assert panel.auxiliary_is_fred
