@@ -199,14 +199,19 @@ class Averages:
         factors = self.model.factors
         covariance = factors.error_covariance(dates, variance.cross_correlated)
         gradient = self._factor_gradient(weights, dates)
-        return FactorScores(gradient, covariance, factors.series_per_date)
+        # A residual loses its leverage in both directions. Weighted by λ², the mean leverage of a
+        # series is (R + 2)/L.
+        rank, series = factors.rank.astype(gradient.dtype), factors.series_per_date
+        periods = factors.available.sum(dtype=gradient.dtype)
+        retained = (1 - divide(rank, periods)) * series / (series + rank + 2)
+        return FactorScores(gradient, covariance, series, jnp.where(series > 0, retained, 1))
 
     def _mean_factor_scores(self, variance: AbstractVariance) -> FactorScores:
         """The factors' error in θ. Beside the error of N regressions it is not negligible."""
         weights = self._kept_weights[:, None] * self.model.date_weights
         each = self._factor_scores(weights, slice(None), variance)
         total = each.variance.sum().reshape(1, 1, 1)
-        return FactorScores(jnp.ones_like(total[0]), total, each.series)
+        return each._replace(gradient=jnp.ones_like(total[0]), covariance=total)
 
     def _date_scores(self, variance: AbstractVariance, scope: str) -> Scores:
         model, weights = self.model, self._weights_by_date

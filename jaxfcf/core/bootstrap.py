@@ -23,9 +23,9 @@ LEAST_UNITS = 5  # with fewer, too many resamples repeat one unit and have no va
 class Bootstrap(AbstractCosineVariance):
     """EWC's standard error, with critical values from draws of the t statistic.
 
-    A draw resamples the innovations of an AR(1) fitted to the scores, resamples the units, and
-    adds the factors' normal error; it is then studentised as the estimate is. All doses and dates
-    share their draws, so they also give uniform bands. `key` is a JAX key or a whole number.
+    A draw resamples blocks of the innovations of an AR(1) fitted to the scores, resamples the
+    units, and adds the factors' normal error; it is then studentised as the estimate is. All doses
+    and dates share their draws, so they also give uniform bands. `key` is a JAX key or a seed.
     """
 
     key: PRNGKeyArray
@@ -85,19 +85,27 @@ class Bootstrap(AbstractCosineVariance):
         return Uncertainty(parts.total, parts.df, jnp.where(enough[:, None], pivots, jnp.nan))
 
 
+def block_length(periods: int) -> int:
+    """⌊T^⅓⌋. Blocks keep what an AR(1) misses, such as large shocks that come together."""
+    return int(periods ** (1 / 3) + 1e-9)
+
+
 def _resample(
-    uniform: Float[Array, "draws count"], allowed: Bool[Array, " count"]
+    uniform: Float[Array, "draws blocks"], allowed: Bool[Array, " count"], length: int = 1
 ) -> Int[Array, "draws count"]:
-    """Positions drawn with replacement from the allowed ones."""
+    """Runs of `length` allowed positions, from starts drawn with replacement. They wrap around."""
+    count = jnp.maximum(allowed.sum(dtype=jnp.int32), 1)
     positions = jnp.nonzero(allowed, size=len(allowed), fill_value=0)[0].astype(jnp.int32)
-    count = allowed.sum(dtype=jnp.int32)
-    drawn = jnp.minimum((uniform * count.astype(uniform.dtype)).astype(jnp.int32), count - 1)
-    return positions[drawn]
+    wrapped = positions[jnp.arange(len(allowed) + length, dtype=jnp.int32) % count]
+    starts = jnp.minimum((uniform * count.astype(uniform.dtype)).astype(jnp.int32), count - 1)
+    runs = starts[:, :, None] + jnp.arange(length, dtype=jnp.int32)[None, None]
+    return wrapped[runs.reshape(len(uniform), -1)[:, : len(allowed)]]
 
 
 def _time_draws(key: PRNGKeyArray, time: TimeScores, draws: int) -> tuple[Draws, Draws]:
     """The sum of each simulated series, and its EWC variance."""
-    uniform = jax.random.uniform(key, (draws, time.scores.shape[1]), jnp.float32)
+    periods = time.scores.shape[1]
+    uniform = jax.random.uniform(key, (draws, -(-periods // block_length(periods))), jnp.float32)
     if time.loadings is not None:
         sums, projections = _simulate(uniform, time)
         errors = time.loadings @ sums
@@ -117,7 +125,7 @@ def _time_draws(key: PRNGKeyArray, time: TimeScores, draws: int) -> tuple[Draws,
 
 
 def _simulate(
-    uniform: Float[Array, "draws periods"], time: TimeScores
+    uniform: Float[Array, "draws blocks"], time: TimeScores
 ) -> tuple[Float[Array, "rows draws"], Float[Array, "rows draws cosines"]]:
     """Sums and weighted cosine projections of AR(1) series that share ρ and their dates."""
     scores, seen, dtype = time.scores, time.observed, time.scores.dtype
@@ -145,7 +153,8 @@ def _simulate(
     start = jnp.zeros_like(statistics[0])
     _, responses = jax.lax.scan(filtered, start, jnp.where(seen.T, statistics, 0), reverse=True)
     responses = responses.at[0].divide(fresh)  # a stationary start
-    simulated = innovations[:, _resample(uniform, seen[0])] @ responses
+    drawn = _resample(uniform, seen[0], block_length(len(responses)))
+    simulated = innovations[:, drawn] @ responses
     return simulated[:, :, 0], simulated[:, :, 1:]
 
 
@@ -178,4 +187,11 @@ def _factor_draws(key: PRNGKeyArray, factors: FactorScores, draws: int) -> tuple
         return jax.random.normal(own, (len(exposure), draws), exposure.dtype)
 
     errors = jnp.sum(exposure.T[:, :, None] * jax.vmap(normal)(jnp.arange(len(whitening))), axis=0)
-    return divide(errors, root(factors.variance)[:, None]), jnp.ones_like(errors)
+    errors = divide(errors, root(factors.variance)[:, None])
+
+    # The estimated variance is a sum of L squared products of two normal variables, so it varies
+    # as a χ² with L/3 degrees of freedom does (drawn as Wilson and Hilferty's cube).
+    spread = 2 / (3 * jnp.maximum(factors.series, 3))
+    noise = jax.random.normal(jax.random.fold_in(key, 2**31), errors.shape, errors.dtype)
+    cubes = jnp.maximum(1 - spread + jnp.sqrt(spread) * noise, 0) ** 3
+    return errors, factors.retained * cubes

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import betainc, erfc
 from jaxtyping import Array, Bool, Float
 
@@ -65,7 +66,7 @@ def serial_correlation(fit: Fit) -> Test:
     residuals = _residuals(model)
     squares = jnp.sum(residuals**2, axis=1, keepdims=True)
     pairs = model.observed[:, 1:] & model.observed[:, :-1] & (squares > 0)
-    excess = residuals[:, 1:] * residuals[:, :-1] - _fitted_autocovariance(model, residuals)
+    excess = residuals[:, 1:] * residuals[:, :-1] - _fitted_autocovariance(model, residuals, 1)
     by_date = jnp.where(pairs, divide(excess, squares), 0).sum(axis=0)
     dates = pairs.any(axis=0).sum(dtype=by_date.dtype)
     centred = jnp.where(pairs.any(axis=0), by_date - divide(by_date.sum(), dates), 0)
@@ -89,6 +90,7 @@ def equal_across_units(fit: Fit) -> Test:
     # Weights that used the residuals would be correlated with the projections.
     precision = divide(1, jnp.sum(outcome_weights**2, axis=1, keepdims=True))
     precision = divide(precision, precision.sum())
+    errors *= jnp.sqrt(_heteroskedasticity_factor(model, precision * outcome_weights**2))
     # Each unit's own coefficients would count their error twice.
     pooled = Averages(
         model, Marginal(), dataclasses.replace(_BY_UNIT, unit_weights=precision[:, 0])
@@ -228,8 +230,8 @@ def _shared_factor_error(model: Model, scale: Float[Array, "units 1"]) -> Float[
     return divide(jnp.sum(pairs * covariance, axis=(1, 2)), 1 - leverage)
 
 
-def _fitted_autocovariance(model: Model, residuals: Cells) -> Float[Array, "units pairs"]:
-    """E û_t û_{t−1} for independent errors, each with the variance that its residual suggests."""
+def _fitted_autocovariance(model: Model, residuals: Cells, lag: int) -> Float[Array, "units pairs"]:
+    """E û_t û_{t−lag} − E u_t u_{t−lag}, for independent errors as large as û suggests."""
     regression, units = model.regression, len(residuals)
     variances = _unbiased(regression, residuals, model.instruments)[:, None] ** 2
     # The hat matrix is H_ts = fitted_t′ moment_s.
@@ -237,7 +239,23 @@ def _fitted_autocovariance(model: Model, residuals: Cells) -> Float[Array, "unit
     moments = regression.right @ (model.instruments or model.regressors).columns(units)
     own = moments * variances
     rest = (own @ moments.swapaxes(1, 2)) @ fitted - own
-    return jnp.sum(fitted[..., 1:] * rest[..., :-1] - own[..., 1:] * fitted[..., :-1], axis=1)
+    later, earlier = np.s_[..., lag:], np.s_[..., : residuals.shape[1] - lag]
+    return jnp.sum(fitted[later] * rest[earlier] - own[later] * fitted[earlier], axis=1)
+
+
+def _heteroskedasticity_factor(model: Model, weights: Cells) -> Scalar:
+    """By how much Σ weights û²/(1 − h) falls short when errors are larger at high leverage.
+
+    A few percent are enough to distort a test that pools many units. This is one step toward
+    solving E û_t² = Σ_s M_ts² σ_s²; the full solution is too noisy when T is short.
+    """
+    residuals = _residuals(model)
+    first = _unbiased(model.regression, residuals, model.instruments) ** 2
+    gap = residuals**2 - first - _fitted_autocovariance(model, residuals, 0)
+    shortfall = divide(
+        jnp.sum(weights * gap * model.regression.inflation), jnp.sum(weights * first)
+    )
+    return 1 + jnp.clip(shortfall, -0.5, 1)
 
 
 def _cosine_share(model: Model, weights: Float[Array, " cosines"]) -> Float[Array, " units"]:

@@ -5,12 +5,12 @@ from typing import Literal
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from ..errors import InputError
 from .basis import AbstractBasis, Polynomial
 from .checks import require_choice, require_instance
-from .factors import AbstractFactorSource, Factors
+from .factors import AbstractFactorSource, Factors, extract_factors, is_complete
 from .fitted import Fit
 from .model import Model, fit_model
 from .pca import PCA
@@ -82,29 +82,27 @@ def fit(
 
 def fit_sample(sample: Sample, estimator: Estimator) -> Fit:
     """`fit` for a prepared sample, without its warnings. What can be inspected is not padded."""
-    complete = is_concrete(sample.x) and not np.isnan(np.asarray(sample.x)).any()
-    factors = _extract(estimator.factors, sample.x, complete)
+    complete = is_complete(sample.x)
+    factors = extract_factors(estimator.factors, sample.x, complete)
+    rank = None
     if is_concrete(factors):
         require_valid(factors)
-        factors = factors.narrowed(int(factors.rank))
-    model, halves = _fit_models(sample, factors, estimator, complete)
+        rank = int(factors.rank)
+    if estimator.correction is None:
+        sample = sample._replace(x=factors.data)  # not read again, and this copy is on the device
+    model, halves = fit_models(sample, factors, estimator, complete, rank)
     several_units = False if len(sample.y) == 1 else None
     if is_concrete(model.regression.status):
         several_units = bool(np.sum(np.asarray(model.regression.status) == Status.OK) > 1)
     return Fit(model, halves, several_units)
 
 
-@compiled("complete")
-def _extract(
-    source: AbstractFactorSource, x: Float[Array, "periods series"], complete: bool
-) -> Factors:
-    return source.extract(x, complete)
-
-
-@compiled("complete")
-def _fit_models(
-    sample: Sample, factors: Factors, estimator: Estimator, complete: bool
+@compiled("complete", "rank")
+def fit_models(
+    sample: Sample, factors: Factors, estimator: Estimator, complete: bool, rank: int | None = None
 ) -> tuple[Model, tuple[Model, ...]]:
+    """The model, and those of the jackknife's halves. A known `rank` spares the padding."""
+    factors = factors if rank is None else factors.narrowed(rank)
     model = fit_model(sample, factors, estimator.basis, estimator.selection)
     if estimator.correction is None:
         return model, ()

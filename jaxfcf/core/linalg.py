@@ -46,23 +46,24 @@ def orthonormalise(
     index = jnp.arange(count)
     floor = redundancy_tolerance(columns.dtype) * lengths
 
-    def step(
-        state: tuple[Array, Array], pivot: Int[Array, ""]
-    ) -> tuple[tuple[Array, Array], Bool[Array, ""]]:
-        vectors, combinations = state
-        products = jnp.sum(vectors * vectors[pivot], axis=1)
+    # The pivot's rows are carried apart, so that the others can be updated in place.
+    def step(state: tuple[Array, ...], pivot: Int[Array, ""]) -> tuple[tuple, Bool[Array, ""]]:
+        vectors, combinations, vector, combination = state
+        products = vectors @ vector
         length = root(products[pivot])
         kept = length > floor[pivot]
         inverse = divide(1, jnp.where(kept, length, 0))
         own = jnp.where(index == pivot, 0, 1).astype(columns.dtype)[:, None]
         shares = jnp.where(index > pivot, -products * inverse * inverse, 0)
         shares = jnp.where(index == pivot, inverse, shares)[:, None]
-        vectors = own * vectors + shares * vectors[pivot]
-        combinations = own * combinations + shares * combinations[pivot]
-        return (vectors, combinations), kept
+        vectors = own * vectors + shares * vector[None]
+        combinations = own * combinations + shares * combination[None]
+        following = jnp.minimum(pivot + 1, count - 1)
+        return (vectors, combinations, vectors[following], combinations[following]), kept
 
-    start = (columns, jnp.eye(count, dtype=columns.dtype))
-    (vectors, combinations), kept = jax.lax.scan(step, start, jnp.arange(len(lengths)))
+    identity = jnp.eye(count, dtype=columns.dtype)
+    start = (columns, identity, columns[0], identity[0])
+    (vectors, combinations, *_), kept = jax.lax.scan(step, start, jnp.arange(len(lengths)))
     return Orthonormal(vectors, combinations, kept)
 
 

@@ -63,7 +63,8 @@ def scores_and_loadings(
     sums = vectors.sum(axis=0)
     lean = jnp.where(sums**2 > jnp.finfo(x.dtype).eps * periods, sums, _trends(vectors))
     values = jnp.sqrt(periods) * jnp.where(lean[None] < 0, -vectors, vectors)
-    return values, (values.T @ x).T / periods
+    # Without the barrier this becomes x′ @ values, which is several times as slow on a CPU.
+    return values, jax.lax.optimization_barrier(values.T @ x).T / periods
 
 
 def principal_components(
@@ -255,9 +256,6 @@ def select_rank(
     if is_concrete(factors):
         require_valid(factors)
         concerns = [each for each in factor_concerns(factors) if each != CENTRING_TRAP]
-        if factors.max_rank == 0:
-            name = type(rule).__name__
-            concerns = [f"x has too few series or dates for {name}. Use another rule, or a number."]
         for concern in concerns:
             warnings.warn(concern, JaxfcfWarning, stacklevel=2)
         return factors.rank

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..errors import InputError
+from .compiler import compiler_options, outside_any_trace
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -37,12 +38,17 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[A
             with jax.default_matmul_precision("highest"):
                 return kernel(*args, **kwargs)
 
-        jitted = jax.jit(exact, static_argnames=static)
+        nested = jax.jit(exact, static_argnames=static)
+
+        @functools.cache
+        def direct() -> Callable[..., Output]:
+            options = compiler_options(jax.default_backend())
+            return jax.jit(exact, static_argnames=static, compiler_options=options)
 
         @functools.wraps(kernel)
         def checked(*args: Any, **kwargs: Any) -> Output:
             require_x64_for_float64((args, kwargs))
-            return jitted(*args, **kwargs)
+            return (direct() if outside_any_trace() else nested)(*args, **kwargs)
 
         return checked
 

@@ -97,10 +97,7 @@ def regress(
         if z is None:
             right = plain.combinations[:size, :size]
             residuals = plain.vectors[size]
-            room = 1 - jnp.sum(plain.vectors[:size] ** 2, axis=0)
-            # A date with a regressor of its own is fitted exactly, and says nothing of the error.
-            exact = room < jnp.finfo(y.dtype).eps ** 0.5
-            inflation = jnp.where(exact, 0, 1 / jnp.where(exact, 1, room))
+            inflation = leverage_inflation(jnp.sum(plain.vectors[:size] ** 2, axis=0))
         else:
             first = orthonormalise(z, column_lengths(z))
             solved = orthonormalise(stacked @ first.vectors.T, lengths)
@@ -124,6 +121,12 @@ def regress(
         )
 
     return map_units(one_unit, regressors, instruments, outcome, observed)
+
+
+def leverage_inflation(leverage: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """1/(1 − h), or zero at a date that is fitted exactly and so says nothing of the error."""
+    exact = 1 - leverage < jnp.finfo(leverage.dtype).eps ** 0.5
+    return jnp.where(exact, 0, 1 / jnp.where(exact, 1, 1 - leverage))
 
 
 def _dropped_more_than_rounding(

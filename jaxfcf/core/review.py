@@ -77,7 +77,9 @@ def factor_concerns(factors: Factors) -> list[str]:
     rank = int(factors.rank)
     if is_centred(factors):
         found.append(CENTRING_TRAP)
-    if factors.max_rank is not None and rank == 0:
+    if factors.max_rank is not None and int(factors.max_rank) == 0:
+        found.append("x has too few series or dates for this rank rule. Use another, or a number.")
+    elif factors.max_rank is not None and rank == 0:
         found.append("The rank rule found no factor in x. Check x, or set the rank yourself.")
     elif factors.max_rank is not None and rank == int(factors.max_rank):
         found.append(

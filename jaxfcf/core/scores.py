@@ -35,6 +35,7 @@ class FactorScores(NamedTuple):
     gradient: Float[Array, "outputs width"]
     covariance: Float[Array, "outputs width width"]
     series: Float[Array, ""]
+    retained: Float[Array, ""]  # the share of the true variance that the residuals ê still show
 
     @property
     def variance(self) -> Float[Array, " outputs"]:

@@ -49,6 +49,6 @@ _REASONS = {
         "there are no factors to use: the rank is zero or more than x can have; set another rank"
     ),
     Status.TOO_MANY_SELECTED: (
-        "the lasso chose more controls than it has room for; raise its max_selected"
+        "the lasso ran out of room for controls, or did not converge; raise its max_selected"
     ),
 }

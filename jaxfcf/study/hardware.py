@@ -7,22 +7,8 @@ from typing import Any
 import jax
 import psutil
 
+from ..core.compiler import compiler_options
 from ..errors import InputError
-
-# A replication is many small steps on one core. These settings keep each step a single loop.
-CPU_OPTIONS = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": ",".join(
-        [
-            "cpu-parallel-task-assigner",  # the cores are busy with other replications
-            "tree_reduction_rewriter",  # it would write out every product before summing it
-            "cse_barrier_expander",  # it would drop the barriers that stop work being repeated
-        ]
-    ),
-}
 
 
 def find_devices(device: str | Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
@@ -58,10 +44,5 @@ def free_memory(device: jax.Device) -> int:
 
 
 def compile_for(device: jax.Device, lowered: jax.stages.Lowered) -> Any:
-    """The executable. The CPU settings are only for speed, so a JAX that lacks one goes without."""
-    if device.platform == "cpu":
-        try:
-            return lowered.compile(CPU_OPTIONS)  # type: ignore[arg-type]
-        except jax.errors.JaxRuntimeError:
-            pass
-    return lowered.compile()
+    """The executable of a program that gets one core: the others have replications of their own."""
+    return lowered.compile(compiler_options(device.platform, one_core=True))

@@ -46,7 +46,9 @@ def ritz_pairs(gram: Gram, steps: int) -> tuple[Float[Array, " steps"], Float[Ar
     start = np.random.default_rng(0).standard_normal(len(gram)).astype(gram.dtype)
     exhausted = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.trace(gram)
 
-    def step(state: tuple[Array, Array, Array, Array], index: Int[Array, ""]) -> tuple:
+    def step(
+        state: tuple[Array, Array, Array, Array], index: Int[Array, ""]
+    ) -> tuple[tuple, Array]:
         basis, vector, previous, beta = state
         basis = basis.at[index].set(vector)
         image = gram @ vector
@@ -96,8 +98,8 @@ def lanczos_leading(gram: Gram, source: PCA, width: int) -> Leading:
         rank, ceiling, settled = _ratio_choice(source.rank, ritz, jnp.trace(gram))
     else:
         rank = jnp.asarray(source.rank)
-        ceiling = (ritz[source.rank - 1] + ritz[source.rank]) / 2
-        settled = ritz[source.rank - 1] > jnp.finfo(gram.dtype).eps ** 0.5 * ritz[0]
+        ceiling = (ritz[rank - 1] + ritz[rank]) / 2
+        settled = ritz[rank - 1] > jnp.finfo(gram.dtype).eps ** 0.5 * ritz[0]
     vectors = jnp.where((jnp.arange(width) < rank)[:, None], vectors[:width], 0)
     scaled = ritz[:width, None] * vectors
 

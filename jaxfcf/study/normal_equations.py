@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import whitener
 from ..core.model import Cells, Mask
-from ..core.regression import Regression, first_failure
+from ..core.regression import Regression, first_failure, leverage_inflation
 from ..core.regressors import Regressors
 from ..core.status import Status
 
-MAX_CONTROLS = 6  # the program has a sum for each pair of variables, so it must have few
-MAX_TERMS = 4
+MAX_COLUMNS = 20  # the program keeps a running sum for each pair of columns, so they must be few
 _ERROR_LIMIT = 1e-9  # on the squared condition number × epsilon
 
 
@@ -72,7 +71,9 @@ def solve_normal_equations(
     regressors: Regressors, instruments: Regressors | None, outcome: Cells, observed: Mask
 ) -> Regression:
     """`regress` by Cholesky's method. A unit whose answer is in doubt is marked ill-conditioned."""
-    assert instruments is None
+    treated = len(regressors.terms) * regressors.factors.shape[1]
+    if instruments is not None or regressors.exogenous_count + treated > MAX_COLUMNS:
+        return regress(regressors, instruments, outcome, observed)
     gram = _gram(regressors, outcome, observed)
     rows = whitener(gram[:-1, :-1])
     coef = jnp.sum(rows * jnp.sum(rows * gram[None, :-1, -1], axis=1)[:, None], axis=0).T
@@ -86,10 +87,6 @@ def solve_normal_equations(
         & jnp.isfinite(gram[-1, -1])
     )
     status = first_failure((~sound, Status.ILL_CONDITIONED))
-    return Regression(coef, left, right, residuals, leverage_inflation(leverage, observed), status)
-
-
-def leverage_inflation(leverage: Cells, observed: Mask) -> Cells:
-    room = jnp.where(observed, 1 - leverage, 1)
-    exact = room < jnp.finfo(room.dtype).eps ** 0.5
-    return jnp.where(exact, 0, 1 / jnp.where(exact, 1, room))
+    return Regression(
+        coef, left, right, residuals, leverage_inflation(jnp.where(observed, leverage, 0)), status
+    )

@@ -151,7 +151,9 @@ class Programs:
         if executable is None:
             structure = jax.tree.structure(self._arrays)
             # Flat arguments, because a tree's structure names the functions of one plan.
-            flat = jax.jit(lambda leaves, rest: function(structure.unflatten(leaves), rest))
+            flat = jax.jit(
+                lambda leaves, rest: function(jax.tree.unflatten(structure, leaves), rest)
+            )
             with jax.default_device(self.devices[0]):
                 lowered = flat.lower(jax.tree.leaves(self._arrays), example)
             executable = compile_for(self.devices[0], lowered)

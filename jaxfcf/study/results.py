@@ -193,7 +193,7 @@ class Study:
                 found.append(
                     f"{cell.label}: {status.any(axis=1).sum():,} of {cell.count:,} replications "
                     "left out a unit, most often because "
-                    f"{Status(np.bincount(status[status > 0]).argmax()).reason}."
+                    f"{Status(int(np.bincount(status[status > 0]).argmax())).reason}."
                 )
             if cell.arrays["centred"].mean(axis=0).max(initial=0) > 0.5:
                 found.append(f"{cell.label}: {CENTRING_TRAP}")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..core.factors import AbstractFactorSource, Factors
-from ..core.fit import Estimator, _fit_models
+from ..core.fit import Estimator, fit_models
 from ..core.fitted import Fit
 from ..core.model import fit_model
 from ..core.pca import PCA
@@ -34,12 +34,7 @@ def traits(sample: Sample, estimator: Estimator, fit: Fit) -> dict[str, Array]:
     """The narrowest shortcut that would have given this exact fit."""
     model, regressors = fit.model, fit.model.regressors
     well_conditioned = jnp.asarray(False)
-    if (
-        sample.instrument is None
-        and estimator.selection is None
-        and regressors.control_count <= normal_equations.MAX_CONTROLS
-        and len(regressors.terms) <= normal_equations.MAX_TERMS
-    ):
+    if sample.instrument is None and estimator.selection is None:
         squares = normal_equations.squared_lengths(regressors, model.observed)
         accurate = normal_equations.is_accurate(regressors, squares, model.regression.left)
         well_conditioned = accurate.all()
@@ -67,7 +62,7 @@ class QuickFitter:
         sample = estimator.prepared(self._sample)
         factors, trusted = self._factors(estimator.factors, shortcut.width, shortcut.complete)
         if estimator.correction is not None:
-            model, halves = _fit_models(sample, factors, estimator, shortcut.complete)
+            model, halves = fit_models(sample, factors, estimator, shortcut.complete)
             return Fit(model, halves, False if len(sample.y) == 1 else None), trusted
         solver = normal_equations.solve_normal_equations if shortcut.normal_equations else regress
         model = fit_model(

@@ -84,7 +84,8 @@ def can_run_concurrently(program: ClosedJaxpr | Jaxpr) -> bool:
         name = equation.primitive.name
         if name == "fft":
             return False
-        if name in _LAPACK and any(np.prod(v.aval.shape[:-2]) > 1 for v in equation.invars):  # type: ignore[attr-defined]
+        batches = (np.prod(getattr(v.aval, "shape", ())[:-2]) for v in equation.invars)
+        if name in _LAPACK and max(batches) > 1:
             return False
         for value in _nested(list(equation.params.values())):
             if isinstance(value, ClosedJaxpr | Jaxpr) and not can_run_concurrently(value):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxfcf as fcf
 from jaxfcf.core import bootstrap
-from jaxfcf.core.scores import FactorScores, Scores, TimeScores, UnitScores
+from jaxfcf.core.scores import FactorScores, TimeScores, UnitScores
 
 from . import panels
 from .panels import QUADRATIC, assert_close, numbers
@@ -22,9 +22,13 @@ def fit():
     return fcf.fit(*panels.ragged(panels.draw()), **QUADRATIC)
 
 
-def drawn_positions(allowed):
-    uniform = np.asarray(jax.random.uniform(KEY, (DRAWS, len(allowed)), np.float32))
-    return np.flatnonzero(allowed)[(uniform * np.float32(allowed.sum())).astype(int)]
+def drawn_positions(allowed, block=1):
+    blocks = -(-len(allowed) // block)
+    uniform = np.asarray(jax.random.uniform(KEY, (DRAWS, blocks), np.float32))
+    pool = np.flatnonzero(allowed)
+    starts = (uniform * np.float32(len(pool))).astype(int)
+    runs = [[np.roll(pool, -start)[:block] for start in draw] for draw in starts]
+    return np.reshape(runs, (DRAWS, -1))[:, : len(allowed)]
 
 
 @pytest.mark.parametrize("missing", [[], [0, 1, 17, 18, 39]])
@@ -41,7 +45,7 @@ def test_time_draws_are_an_autoregression_of_resampled_innovations(missing):
     innovations = np.where(follows, scores - rho * earlier, np.sqrt(1 - rho**2) * scores)
     innovations -= innovations[seen].mean()
     expected = []
-    for series in innovations[drawn_positions(seen)]:
+    for series in innovations[drawn_positions(seen, block=3)]:  # 40 dates
         series[0] /= np.sqrt(1 - rho**2)
         for t in range(1, len(series)):
             series[t] += rho * series[t - 1]
@@ -66,18 +70,17 @@ def test_unit_draws_are_t_statistics_of_resampled_units():
     assert_close((errors / np.sqrt(variances))[0], expected)
 
 
-def test_factor_draws_are_normal_and_shared_between_targets():
+def test_factor_draws_are_students_t_and_shared_between_targets():
     covariance = np.array([[[2.0, 0.9], [0.9, 1]]])
     draws = 20_000
-    pivots = jax.jit(
-        lambda gradient: (
-            fcf.Bootstrap(KEY, draws)
-            .uncertainty(Scores(factors=FactorScores(gradient[None], covariance, 30.0)))
-            .pivots[0]
+    draw = jax.jit(
+        lambda gradient: bootstrap._factor_draws(
+            KEY, FactorScores(gradient[None], covariance, 30.0, 0.81), draws
         )
     )
-    first, second = (pivots(gradient) for gradient in np.eye(2))
-    assert stats.kstest(second, "norm").pvalue > 1e-4
+    (first, _), (second, variances) = (draw(gradient) for gradient in np.eye(2))
+    assert stats.kstest(second[0], "norm").pvalue > 1e-4
+    assert stats.kstest(variances[0] / 0.81 * 10, "chi2", (10,)).pvalue > 1e-4
     assert np.corrcoef(first, second)[0, 1] == pytest.approx(0.9 / 2**0.5, abs=4 / draws**0.5)
 
 
