@@ -13,6 +13,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import jaxfcf as fcf
 
@@ -33,25 +36,78 @@ def load(path):
     return (y, d, np.concatenate(others).T.copy(), controls), names
 
 
-def fit_with_errors(*sample, **options):
-    """What the peers compute: the overall effect and three variances, and the first date's."""
-    fit = fcf.fit(*sample, **options)
-    overall = [fit.ame(variance=v) for v in (fcf.HC(), fcf.HAC("qs"), fcf.HAC("parzen"))]
-    first = fit.ame("time", fcf.HC(), at=0)
-    return jax.block_until_ready((*overall, first))
+def with_jaxfcf(y, d, x, controls, factors=None):
+    """The effect and its QS standard error, overall and by unit. The peers compute the same."""
+    fit = fcf.fit(y, d, x, controls, factors=factors or fcf.PCA())
+    overall, by_unit = fit.ame(None, fcf.HAC("qs")), fit.ame("unit", fcf.HAC("qs"))
+    return jax.block_until_ready((overall.value, overall.se, by_unit.value, by_unit.se))
+
+
+def linear_effects(cells, variances, long_run):
+    by_unit, by_date = cells.mean(axis=1), cells.mean(axis=0)
+    variance = long_run(by_date - by_date.mean()) + by_unit.var() / len(by_unit)
+    return by_unit.mean(), np.sqrt(variance), by_unit, np.sqrt(variances)
+
+
+def with_statsmodels(y, d, x, controls):
+    periods = len(x)
+    weights, f = peers.lag_weights(periods)[1], peers.statsmodels_factors(x.T).T
+
+    def long_run(scores):
+        return S_hac_simple(scores, periods - 1, lambda _: weights).item() / periods**2
+
+    cells, variances = [], []
+    for outcome, dose, own in zip(y, d, controls, strict=True):
+        w = np.column_stack([dose[:, None] * f, f, own])
+        result = OLS(outcome, w).fit()
+        effects = f @ result.params[: f.shape[1]]
+        direction = result.normalized_cov_params[:, : f.shape[1]] @ f.sum(axis=0)
+        cells.append(effects)
+        variances.append(long_run(w @ direction * result.resid + effects - effects.mean()))
+    return linear_effects(np.array(cells), np.array(variances), long_run)
+
+
+def with_numpy(y, d, x, controls):
+    """Normal equations: quick, but they lose the digits that J = 3 needs on these data."""
+    periods, f = len(x), peers.leading_factors(x.T)
+    kernel, rank = toeplitz(peers.lag_weights(periods)[1]) / periods**2, len(f)
+
+    def long_run(scores):
+        return np.sum(scores @ kernel * scores, axis=-1)
+
+    columns = peers.design_matrices(f, d, controls.swapaxes(1, 2), 1, y)
+    w = columns[:, :-1]
+    moments = w @ columns.swapaxes(1, 2)
+    sides = np.stack([moments[:, :, -1], np.zeros(w.shape[:2])], axis=2)
+    sides[:, rank : 2 * rank, 1] = f.sum(axis=1)
+    solved = np.linalg.solve(moments[:, :, :-1], sides).swapaxes(1, 2)
+    fitted, influence = (solved @ w).swapaxes(0, 1)
+    cells = solved[:, 0, rank : 2 * rank] @ f
+    scores = influence * (y - fitted) + cells - cells.mean(axis=1, keepdims=True)
+    return linear_effects(cells, long_run(scores), long_run)
 
 
 def compare_speed(path):
-    (y, d, x, controls), _ = load(path)
-    theirs = (y, d, x.T.copy(), controls.swapaxes(1, 2).copy())
-    actions = {"jaxfcf": functools.partial(fit_with_errors, y, d, x, controls)}
-    for name, make in peers.ESTIMATORS.items():
-        actions[name] = functools.partial(make(y.shape[1], 1), *theirs)
-        np.testing.assert_allclose(actions[name]()[0], actions["jaxfcf"]()[0].value, rtol=1e-6)
-    times = {name: median_seconds(action, 21) for name, action in actions.items()}
+    sample, _ = load(path)
+    whole = jax.jit(functools.partial(with_jaxfcf, factors=fcf.PCA(1)))
+    contenders = {
+        "statsmodels loop": with_statsmodels,
+        "batched NumPy": with_numpy,
+        "jaxfcf": with_jaxfcf,
+        "jaxfcf under one jit, rank fixed": lambda *sample: jax.block_until_ready(whole(*sample)),
+    }
+    expected = np.hstack(with_jaxfcf(*sample))
+    for contender in contenders.values():
+        np.testing.assert_allclose(np.hstack(contender(*sample)), expected, rtol=1e-4)
+    # In turn, so that a drift in the machine's speed hits all.
+    rounds = [
+        [median_seconds(functools.partial(each, *sample), 9) for each in contenders.values()]
+        for _ in range(5)
+    ]
+    times = np.median(rounds, axis=0)
     rows = [
-        {"fit": name, "ms": 1000 * took, "speed ÷ statsmodels'": times["statsmodels"] / took}
-        for name, took in times.items()
+        {"fit": name, "ms": 1000 * took, "speed ÷ the loop's": times[0] / took}
+        for name, took in zip(contenders, times, strict=True)
     ]
     print_table("A warm fit with standard errors", rows)
 

@@ -129,9 +129,16 @@ def numpy_estimator(periods, degree):
     return estimate
 
 
+def statsmodels_factors(x):
+    """`leading_factors` by statsmodels, which is imported late to keep it out of NumPy's memory."""
+    from statsmodels.multivariate.pca import PCA
+
+    pca = PCA(x.T, ncomp=MAX_RANK + 1, standardize=False, demean=False)
+    return pca.factors[:, : growth_ratio(pca.eigenvals, np.sum(x * x))].T * np.sqrt(x.shape[1])
+
+
 def statsmodels_estimator(periods, degree):
     """statsmodels' PCA, its OLS for one unit after another, and its HAC sum."""
-    from statsmodels.multivariate.pca import PCA
     from statsmodels.regression.linear_model import OLS
     from statsmodels.stats.sandwich_covariance import S_hac_simple
 
@@ -142,8 +149,7 @@ def statsmodels_estimator(periods, degree):
         return np.array(sums) / periods**2
 
     def estimate(y, d, x, controls):
-        pca = PCA(x.T, ncomp=MAX_RANK + 1, standardize=False, demean=False)
-        f = pca.factors[:, : growth_ratio(pca.eigenvals, np.sum(x * x))].T * np.sqrt(periods)
+        f = statsmodels_factors(x)
         columns = design_matrices(f, d, controls, degree, y)
         coef = np.array([OLS(unit[-1], unit[:-1].T).fit().params for unit in columns])
         return inference(columns, coef, f, d, x, degree, long_run)
