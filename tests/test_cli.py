@@ -25,9 +25,10 @@ FIT = f"fit panel.csv {ROLES} --control e --auxiliary-file macro.csv --degree 2 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """Commands run in a folder of their own, and leave no setting of JAX behind."""
+    """Commands run in a folder of their own, and leave no setting behind."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXFCF_CACHE", "off")
+    monkeypatch.setattr("gc.set_threshold", lambda *_: None)
     panel().to_csv("panel.csv", index=False)
     macro().to_csv("macro.csv")
     before = jax.config.read("jax_disable_most_optimizations")

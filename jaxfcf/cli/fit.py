@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxfcf.cli.compilation import use_compilation_cache
+from jaxfcf.cli.startup import collect_garbage_rarely, use_compilation_cache
 
 RULES = (
     "growth-ratio, eigenvalue-ratio, ic1, ic2, ic3, pc1, pc2, pc3, onatski, rank-regularized or "
@@ -108,6 +108,7 @@ def fit(
         --treatment "log(price/cpi)" --control "log(ndi/cpi)" --control "log(pimin/cpi)"
     """
     flags = SimpleNamespace(**locals())
+    collect_garbage_rarely()
     use_compilation_cache()
     from jaxfcf.cli.fitting import run
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfcf.cli import settings
-from jaxfcf.cli.compilation import skip_optimisation
+from jaxfcf.cli.startup import skip_optimisation
 from jaxfcf.errors import InputError
 from jaxfcf.panel.build import build_panel
 from jaxfcf.panel.labelled import Panel

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxfcf.cli.compilation import use_compilation_cache
+from jaxfcf.cli.startup import use_compilation_cache
 from jaxfcf.errors import InputError
 
 TABLES = range(1, 7)

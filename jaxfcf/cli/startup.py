@@ -1,5 +1,7 @@
-"""Most of a command's time goes into compiling. These settings of JAX shorten it."""
+"""Most of a command's time goes into importing and compiling. These settings shorten it."""
 
+import atexit
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -20,6 +22,12 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def collect_garbage_rarely() -> None:
+    """Importing and tracing make millions of objects that last, and Python keeps scanning them."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def skip_optimisation() -> None:
