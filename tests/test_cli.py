@@ -31,10 +31,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr("gc.set_threshold", lambda *_: None)
     panel().to_csv("panel.csv", index=False)
     macro().to_csv("macro.csv")
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

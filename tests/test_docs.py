@@ -31,20 +31,16 @@ def run_page(page, folder):
 
 
 @pytest.fixture
-def fresh_settings():
-    """A reader's JAX starts in float32. The examples are too small to be worth optimising."""
-    settings = {"jax_enable_x64": False, "jax_disable_most_optimizations": True}
-    before = {name: jax.config.read(name) for name in settings}
-    for name, value in settings.items():
-        jax.config.update(name, value)
+def float32_at_first():
+    """A reader's JAX starts so, and a page that needs float64 must say that."""
+    jax.config.update("jax_enable_x64", False)
     yield
-    for name, value in before.items():
-        jax.config.update(name, value)
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.filterwarnings("ignore::jaxfcf.JaxfcfWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, fresh_settings):
+def test_examples_run(page, tmp_path, float32_at_first):
     run_page(page, tmp_path)
 
 

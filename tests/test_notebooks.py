@@ -32,7 +32,6 @@ def test_runs(path, request, tmp_path, monkeypatch):
         monkeypatch.setenv("JAXFCF_DATA", str(folder.resolve()))
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiling would be most of the time
     monkeypatch.delenv("MPLBACKEND", raising=False)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from jaxfcf.cli.startup import collect_garbage_rarely, skip_optimisation, use_compilation_cache
+from jaxfcf.cli.startup import collect_garbage_rarely, use_compilation_cache
 
 
 def demo(
@@ -13,7 +13,6 @@ def demo(
     """Simulate a panel, and print the estimates beside the truth."""
     collect_garbage_rarely()
     use_compilation_cache()
-    skip_optimisation()
     from jaxfcf.report.demo import demo_text
 
     print(demo_text(seed))

@@ -5,10 +5,7 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
 from jaxfcf.cli import settings
-from jaxfcf.cli.startup import skip_optimisation
 from jaxfcf.errors import InputError
 from jaxfcf.panel.build import build_panel
 from jaxfcf.panel.labelled import Panel
@@ -21,9 +18,6 @@ from jaxfcf.report.record import json_text, records, result_record
 from jaxfcf.report.result import Result
 from jaxfcf.report.summary import results_text
 
-SMALL = 1_000_000  # values, counted once for each pass over them
-EM_PASSES = 30
-
 
 def run(flags: SimpleNamespace) -> None:
     settings.refuse_idle_flags(flags)
@@ -31,8 +25,6 @@ def run(flags: SimpleNamespace) -> None:
     if flags.out is not None:
         require_writable(flags.out)
     panel = _panel(flags)
-    if _runs_briefly(panel, flags):
-        skip_optimisation()
     result = estimate_panel(
         panel,
         intercept=flags.intercept,
@@ -73,12 +65,6 @@ def _panel(flags: SimpleNamespace) -> Panel:
         horizons=settings.whole_numbers("--horizon", ",".join(flags.horizon or ["0"])),
         read=ReadOptions(**read),
     )
-
-
-def _runs_briefly(panel: Panel, flags: SimpleNamespace) -> bool:
-    work = len(panel.outcomes) * (panel.treatment.size + panel.controls.size)
-    work += panel.auxiliary.size * (EM_PASSES if np.isnan(panel.auxiliary).any() else 1)
-    return work < SMALL and not flags.lasso and flags.variance != "bootstrap"
 
 
 def _extras(result: Result, flags: SimpleNamespace) -> dict[str, Any]:

@@ -30,13 +30,6 @@ def collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
-def skip_optimisation() -> None:
-    """For a small panel, optimising a program takes far longer than running it unoptimised."""
-    import jax
-
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def _cache_folder() -> Path | None:
     setting = os.environ.get(VARIABLE)
     if setting is not None and setting.lower() in ("", "0", "off"):
