@@ -28,6 +28,7 @@ class Averaging(eqx.Module):
     at: Int[Array, " outputs"] | None
     unit_weights: Float[Array, " units"] | None
     trim: Float[Array, ""] | None
+    same_dates: bool = eqx.field(default=False, static=True)  # known: all units share their dates
 
 
 @dataclasses.dataclass
@@ -58,7 +59,8 @@ class Averages:
             return self._date_scores(variance, scope)
         scores = self._time_scores(variance, scope)
         if self.averaging.by == "unit":
-            return Scores(TimeScores(scores[self._at], self.model.observed[self._at]))
+            observed = self.model.observed[slice(1) if self.averaging.same_dates else self._at]
+            return Scores(TimeScores(scores[self._at], observed))
 
         weights = self._kept_weights
         observed = self._dates_of(weights)

@@ -235,7 +235,7 @@ def _fitted_autocovariance(model: Model, residuals: Cells, lag: int) -> Float[Ar
     regression, units = model.regression, len(residuals)
     variances = _unbiased(regression, residuals, model.instruments)[:, None] ** 2
     # The hat matrix is H_ts = fitted_t′ moment_s.
-    fitted = regression.left.swapaxes(1, 2) @ model.regressors.columns(units)
+    fitted = regression.whitening @ model.regressors.columns(units)
     moments = regression.right @ (model.instruments or model.regressors).columns(units)
     own = moments * variances
     rest = (own @ moments.swapaxes(1, 2)) @ fitted - own

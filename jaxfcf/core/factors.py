@@ -150,9 +150,7 @@ def with_constant(factors: Factors) -> Factors:
     )
 
 
-@compiled()
-def is_centred(factors: Factors) -> Bool[Array, ""]:
+def is_centred(values: Float[Array | np.ndarray, "periods width"]) -> Bool[Array, ""]:
     """Whether every factor has mean zero, which forces a linear effect's average to zero."""
-    sums, squares = factors.values.sum(axis=0), jnp.sum(factors.values**2, axis=0)
-    dates = factors.available.sum(dtype=sums.dtype)
-    return jnp.all(sums**2 <= 1e-6 * dates * squares) & jnp.any(squares > 0)
+    sums, squares = values.sum(axis=0), (values**2).sum(axis=0)
+    return (sums**2 <= 1e-6 * len(values) * squares).all() & (squares > 0).any()

@@ -52,7 +52,9 @@ def checked_averaging(model: Model, by: str | None, options: Options) -> Averagi
     cut = None if is_concrete(trim) and float(trim) == 0 else in_precision_of(model, "trim", trim)
     if cut is not None and (by is not None or weights is not None):
         raise InputError("trim applies to the plain overall average. Drop by= and unit_weights=.")
-    return Averaging(by, scope, pooled, _checked_at(model, by, options.get("at")), weights, cut)
+    at, observed = _checked_at(model, by, options.get("at")), model.observed
+    same_dates = by == "unit" and is_concrete(observed) and bool(np.asarray(observed).all())
+    return Averaging(by, scope, pooled, at, weights, cut, same_dates)
 
 
 def _checked_weights(model: Model, by: str | None, given: Any) -> Float[Array, " units"] | None:

@@ -28,17 +28,21 @@ class Regression(eqx.Module):
     """
 
     coef: Float[Array, "units size"]
-    left: Float[Array, "units size size"]
+    whitening: Float[Array, "units size size"]  # left′, which is the order it is computed in
     right: Float[Array, "units size instruments"]
     residuals: Float[Array, "units periods"]
     inflation: Float[Array, "units periods"]  # 1/(1 − h_it), or √(T/(T − P)) with instruments
     status: Int[Array, " units"]
 
+    @property
+    def left(self) -> Float[Array, "units size size"]:
+        return self.whitening.swapaxes(1, 2)
+
     def outcome_weights(
         self, vector: Float[Array, "units size"], moments: Regressors
     ) -> Float[Array, "units periods"]:
         """The weight of each observed y_it in vector_i′ γ̂_i. `moments` holds the z_it."""
-        whitened = jnp.sum(vector[:, :, None] * self.left, axis=1)
+        whitened = jnp.sum(self.whitening * vector[:, None], axis=2)
         return moments.dot(jnp.sum(whitened[:, :, None] * self.right, axis=1))
 
 
@@ -105,8 +109,8 @@ def regress(
             residuals = solved.combinations[size] @ stacked
             inflation = jnp.full_like(y, jnp.sqrt(dates / jnp.maximum(dates - used, 1)))
             used = jnp.maximum(used, first.kept.sum(dtype=y.dtype))
-        left = solved.combinations[:size, :size].T
-        condition = jnp.sqrt(jnp.sum((lengths[:, None] * jax.lax.stop_gradient(left)) ** 2))
+        whitening = solved.combinations[:size, :size]
+        condition = jnp.sqrt(jnp.sum((lengths[None] * jax.lax.stop_gradient(whitening)) ** 2))
         status = first_failure(
             (~jnp.isfinite(lengths.sum() + column_lengths(y)), Status.NOT_FINITE),
             (dates <= used, Status.TOO_FEW_DATES),
@@ -117,7 +121,7 @@ def regress(
             (_dropped_more_than_rounding(w, plain, lengths), Status.ILL_CONDITIONED),
         )
         return Regression(
-            -solved.combinations[size, :size], left, right, residuals, inflation, status
+            -solved.combinations[size, :size], whitening, right, residuals, inflation, status
         )
 
     return map_units(one_unit, regressors, instruments, outcome, observed)

@@ -75,7 +75,7 @@ def factor_concerns(factors: Factors) -> list[str]:
     """Reasons to doubt the factors."""
     found = []
     rank = int(factors.rank)
-    if is_centred(factors):
+    if is_centred(np.asarray(factors.values)):
         found.append(CENTRING_TRAP)
     if factors.max_rank is not None and int(factors.max_rank) == 0:
         found.append("x has too few series or dates for this rank rule. Use another, or a number.")

@@ -78,15 +78,14 @@ def solve_normal_equations(
     rows = whitener(gram[:-1, :-1])
     coef = jnp.sum(rows * jnp.sum(rows * gram[None, :-1, -1], axis=1)[:, None], axis=0).T
     right = jnp.moveaxis(rows, 2, 0)
-    left = right.swapaxes(1, 2)
     residuals = jnp.where(observed, outcome - regressors.dot(coef), 0)
     leverage = jnp.sum((right @ regressors.columns(len(outcome))) ** 2, axis=1)
     sound = (
-        is_accurate(regressors, jnp.diagonal(gram)[:, :-1], left)
+        is_accurate(regressors, jnp.diagonal(gram)[:, :-1], right.swapaxes(1, 2))
         & (observed.sum(axis=1) > len(rows))
         & jnp.isfinite(gram[-1, -1])
     )
     status = first_failure((~sound, Status.ILL_CONDITIONED))
     return Regression(
-        coef, left, right, residuals, leverage_inflation(jnp.where(observed, leverage, 0)), status
+        coef, right, right, residuals, leverage_inflation(jnp.where(observed, leverage, 0)), status
     )

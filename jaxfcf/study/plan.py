@@ -154,7 +154,7 @@ def _summarised(fit: Fit) -> Record:
         "rank": fit.rank.astype(jnp.int32),
         "units_left_out": jnp.sum(~usable, dtype=jnp.int32),
         "status": fit.status[jnp.argmin(usable)],  # that of the first unit left out
-        "centred": is_centred(factors),
+        "centred": is_centred(factors.values),
         "converged": jnp.asarray(True) if factors.converged is None else factors.converged,
     }
 
