@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import whitener
 from ..core.model import Cells, Mask
-from ..core.regression import Regression, first_failure, leverage_inflation
+from ..core.regression import Regression, first_failure, leverage_inflation, regress
 from ..core.regressors import Regressors
 from ..core.status import Status
 

@@ -18,7 +18,7 @@ from ..errors import InputError
 from .hardware import compile_for, core_count, free_memory
 from .plan import Plan
 from .shortcut import Shortcut, usual_shortcut
-from .tracing import can_run_concurrently, fingerprint
+from .tracing import calls_python, can_run_concurrently, fingerprint
 
 Rows = Float[np.ndarray, "replications fields"]
 
@@ -27,6 +27,7 @@ _PILOT_SEED = np.array([0x70696C6F, 0x74], np.uint32)
 _PILOT_SIZE = 20
 _BATCH_ENTRIES = 2**24  # numbers drawn in a default batch: a fraction of a second on a core
 _LARGEST_DEFAULT_BATCH = 512
+_VECTORISED_BATCHES = 4  # a GPU needs more at once to be busy
 
 _KEPT_EXECUTABLES = 64
 _executables: OrderedDict[tuple, Any] = OrderedDict()
@@ -86,7 +87,7 @@ class Programs:
         self._arrays, self._frame = eqx.partition(plan, eqx.is_array)
         self._vectorised = devices[0].platform != "cpu" if vectorised is None else vectorised
         program, (self.layout, sample) = self._trace()
-        self._identity = fingerprint(program)
+        self._identity = object() if calls_python(program) else fingerprint(program)
 
         alone = devices[0].platform == "cpu" and not can_run_concurrently(program)
         alone |= devices[0].platform == "cpu" and self._vectorised
@@ -98,7 +99,7 @@ class Programs:
         drawn = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(sample))
         self.fields = sum(math.prod(leaf.shape) for leaf in self.layout.values())
         usual = min(max(_BATCH_ENTRIES // (drawn + 16 * self.fields), 1), _LARGEST_DEFAULT_BATCH)
-        self.batch_size = batch_size or usual
+        self.batch_size = batch_size or usual * (_VECTORISED_BATCHES if self._vectorised else 1)
         at_once = self.batch_size if self._vectorised else 1
         self._require_memory(8 * (drawn * at_once + 2 * self.fields * self.batch_size))
         self._lock = threading.Lock()

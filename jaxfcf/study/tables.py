@@ -102,6 +102,9 @@ def distances(ours: pd.DataFrame, replications: int) -> pd.DataFrame:
     paper = published().reset_index(names="row")
     paper = ours[KEYS].merge(paper, on=KEYS, how="left")
     errors = pd.DataFrame(ours.attrs["mcse"])
+    # A short study may cover every time, and would then claim to have no error.
+    for column in errors.filter(like="coverage"):
+        errors[column] = np.sqrt(paper[column] * (1 - paper[column]) / replications)
     rounding = 0.5 * 10.0 ** -_printed_decimals().loc[paper["row"]].reset_index(drop=True)
     gaps = ((ours[errors.columns] - paper[errors.columns]).abs() - rounding).clip(lower=0)
     return gaps / (errors * np.sqrt(1 + replications / PUBLISHED_REPLICATIONS))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # On a CPU these hand their batch to the shared thread pool and wait. Two programs that do so at
 # once can each hold a thread that the other needs, and hang for good.
@@ -78,16 +78,25 @@ def fingerprint(program: ClosedJaxpr, known: dict[int, str] | None = None) -> st
     return digest.hexdigest()
 
 
-def can_run_concurrently(program: ClosedJaxpr | Jaxpr) -> bool:
-    """False if the program has a batched LAPACK call or a Fourier transform."""
+def _equations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     for equation in program.eqns:
-        name = equation.primitive.name
-        if name == "fft":
-            return False
-        batches = (np.prod(getattr(v.aval, "shape", ())[:-2]) for v in equation.invars)
-        if name in _LAPACK and max(batches) > 1:
-            return False
+        yield equation
         for value in _nested(list(equation.params.values())):
-            if isinstance(value, ClosedJaxpr | Jaxpr) and not can_run_concurrently(value):
-                return False
-    return True
+            if isinstance(value, ClosedJaxpr | Jaxpr):
+                yield from _equations(value)
+
+
+def calls_python(program: ClosedJaxpr) -> bool:
+    """Whether the program has a callback, whose code its fingerprint cannot see."""
+    return any("callback" in equation.primitive.name for equation in _equations(program))
+
+
+def can_run_concurrently(program: ClosedJaxpr) -> bool:
+    """False if the program has a batched LAPACK call or a Fourier transform."""
+
+    def waits_for_the_pool(equation: JaxprEqn) -> bool:
+        name = equation.primitive.name
+        batches = (np.prod(getattr(v.aval, "shape", ())[:-2]) for v in equation.invars)
+        return name == "fft" or (name in _LAPACK and max(batches) > 1)
+
+    return not any(map(waits_for_the_pool, _equations(program)))

@@ -18,6 +18,8 @@ from jaxfcf.study.runner import Request
 from jaxfcf.study.shortcut import Shortcut
 from jaxfcf.study.tracing import can_run_concurrently
 
+from .designs import SMALL
+
 quick = jax.jit(quick_factors, static_argnums=(2, 3))
 BULK = list(np.linspace(1, 0.2, 50))
 SPECTRA = {
@@ -106,6 +108,14 @@ def test_normal_equations_are_right_whenever_they_say_so():
     np.testing.assert_allclose(fast.inflation[used], exact.inflation[used], rtol=1e-8)
 
 
+def test_normal_equations_leave_wide_regressions_to_the_exact_solver():
+    y, d, *controls = np.random.default_rng(3).standard_normal((22, 1, 40))
+    regressors = Regressors(jnp.ones(()), jnp.stack(controls), d[None], np.ones((40, 1)), 20)
+    found = jax.jit(solve_normal_equations)(regressors, None, y, np.ones(y.shape, bool))
+    w = np.concatenate([np.ones_like(d), *controls, d]).T
+    np.testing.assert_allclose(found.coef[0], np.linalg.lstsq(w, y[0])[0], atol=1e-12)
+
+
 def awkward(key):
     """The paper's design, where one draw in twelve breaks each assumption of the tuned program."""
     sample, truth = fcf.PaperDesign(units=5, periods=44, series=46)(key)
@@ -152,6 +162,21 @@ def test_a_batch_lowers_for_cuda_without_host_callbacks(traced):
     assert exported.out_avals[0].shape == (32, traced.fields)
     assert "cusolver" in exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+def test_a_design_with_a_callback_never_reuses_a_program():
+    def with_truth(value):
+        def design(key):
+            truth = jax.pure_callback(
+                lambda: np.float32(value), jax.ShapeDtypeStruct((), "float32")
+            )
+            return SMALL(key)[0], truth
+
+        return Request(0, {"hc": fcf.HC()}).programs("callback", design)
+
+    for value in (1, 2):
+        programs = with_truth(value)
+        assert programs.unpack(programs.run_exactly(0)[None])["truth:overall"] == value
 
 
 def test_programs_that_could_deadlock_run_alone(traced):
