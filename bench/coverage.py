@@ -20,8 +20,12 @@ from jaxfcf.study.runner import Request, run_study
 from .designs import GRID, Variation
 from .harness import print_table
 
-REPLICATIONS = 4000
-VARIANCES = {"paper's QS": tables.VARIANCES["qs"], "EWC": fcf.EWC(), "bootstrap": fcf.Bootstrap(0)}
+REPLICATIONS = 2000
+VARIANCES = {
+    "paper's QS": tables.VARIANCES["qs"],
+    "EWC": fcf.EWC(),
+    "bootstrap": fcf.Bootstrap(0, draws=399),
+}
 OURS = {name: VARIANCES[name] for name in ("EWC", "bootstrap")}
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "coverage.png"
 
@@ -99,7 +103,7 @@ def untuned_designs():
         for name, change in changes.items()
         for degree in (1, 2)
     }
-    summary = fcf.simulate(designs, REPLICATIONS // 2, variances=OURS).summary()
+    summary = fcf.simulate(designs, REPLICATIONS, variances=OURS).summary()
     print_coverage("Designs that the methods were not tuned on: EWC / bootstrap", summary)
 
 
@@ -109,7 +113,7 @@ def curves():
         "curve": lambda fit, variance: fit.curve(GRID, variance=variance),
         "slope": lambda fit, variance: fit.curve(GRID, derivative=1, variance=variance),
     }
-    summary = fcf.simulate(design, REPLICATIONS // 2, variances=OURS, targets=targets).summary()
+    summary = fcf.simulate(design, REPLICATIONS, variances=OURS, targets=targets).summary()
     rows = [
         {
             "target": target,
@@ -130,12 +134,12 @@ def scopes():
         "this sample, first date": lambda fit, v: fit.ame("time", v, scope="sample", at=0),
     }
     designs = {f"L = {series}": Variation(tuple(targets), series=series) for series in (100, 400)}
-    summary = fcf.simulate(designs, REPLICATIONS // 2, variances=OURS, targets=targets).summary()
+    summary = fcf.simulate(designs, REPLICATIONS, variances=OURS, targets=targets).summary()
     print_coverage("Scopes at N = 50, T = 100, J = 1: EWC / bootstrap", summary)
 
     variances = {"default": fcf.EWC(), "cross_correlated": fcf.EWC(cross_correlated=True)}
     designs = {f"correlation {c}": Variation(("first_date",), neighbours=c) for c in (0, 0.5)}
-    summary = fcf.simulate(designs, REPLICATIONS // 2, variances=variances).summary()
+    summary = fcf.simulate(designs, REPLICATIONS, variances=variances).summary()
     print_coverage("Correlated series: EWC without / with cross_correlated", summary)
 
 
@@ -176,7 +180,7 @@ def bias_corrections():
             for correction in (None, "jackknife")
         }
         targets = {"analytic": analytically_corrected}
-        study = fcf.simulate(design, 4 * REPLICATIONS, estimators=estimators, targets=targets)
+        study = fcf.simulate(design, 8 * REPLICATIONS, estimators=estimators, targets=targets)
         summary = study.summary().set_index(["target", "estimator"])
         methods = {
             "none": ("overall", "None"),

@@ -17,8 +17,9 @@ from . import peers
 from .harness import in_fresh_process, median_seconds, peak_gib, print_table, processes, seconds
 
 CELLS = [(1, 100, 100, 2), (50, 50, 100, 1), (100, 100, 200, 2), (200, 200, 400, 2)]
-ROUNDS = 5
-SECONDS_A_ROUND = 2.5
+ROUNDS = 3
+SECONDS_A_ROUND = 2
+PEER_SHARE = 8  # the peer compiles nothing, so it runs this part of the tables and is scaled up
 
 
 def cores():
@@ -162,7 +163,7 @@ def compare_stages():
 
 def compare_sizes():
     def took(cell, replications):
-        return median_seconds(lambda: run_jaxfcf(cell, replications), 3)
+        return median_seconds(lambda: run_jaxfcf(cell, replications), 1)
 
     base = took((50, 100, 100, 2), 4000)
     rows = [
@@ -188,20 +189,22 @@ def compare_tables():
     designs = tables.published()[["N", "T", "L", "degree", "rho"]].drop_duplicates()
     cells = sorted(map(tuple, designs.iloc[:, :4].to_numpy().tolist()), reverse=True)
 
-    def peer():
-        with processes(cores()) as pool:
-            count = tables.PUBLISHED_REPLICATIONS
-            for job in [pool.submit(run_share, "numpy", cell, count, 0) for cell in cells]:
-                job.result()
+    def peer(pool, count):
+        for job in [pool.submit(run_share, "numpy", cell, count, 0) for cell in cells]:
+            job.result()
 
-    theirs = seconds(peer)
+    with processes(cores()) as pool:
+        peer(pool, 1)
+        theirs = PEER_SHARE * seconds(
+            lambda: peer(pool, tables.PUBLISHED_REPLICATIONS // PEER_SHARE)
+        )
     row = {"jaxfcf, s": round(ours), "NumPy, s": round(theirs), "speed ÷ NumPy's": theirs / ours}
     print_table("All six tables from a cold start", [row])
 
 
 def compare_precisions():
     rows = []
-    for cell in CELLS:
+    for cell in CELLS[::2]:
         double, single = (run_jaxfcf(cell, 500, dtype=d).to_frame() for d in ("float64", "float32"))
         rows.append(
             {

@@ -90,6 +90,11 @@ def block_length(periods: int) -> int:
     return int(periods ** (1 / 3) + 1e-9)
 
 
+def _uniform(key: PRNGKeyArray, draws: int, count: int) -> Float[Array, "draws count"]:
+    # Fused into the indexing that reads it, the generator would not be vectorised.
+    return jax.lax.optimization_barrier(jax.random.uniform(key, (draws, count), jnp.float32))
+
+
 def _resample(
     uniform: Float[Array, "draws blocks"], allowed: Bool[Array, " count"], length: int = 1
 ) -> Int[Array, "draws count"]:
@@ -105,7 +110,7 @@ def _resample(
 def _time_draws(key: PRNGKeyArray, time: TimeScores, draws: int) -> tuple[Draws, Draws]:
     """The sum of each simulated series, and its EWC variance."""
     periods = time.scores.shape[1]
-    uniform = jax.random.uniform(key, (draws, -(-periods // block_length(periods))), jnp.float32)
+    uniform = _uniform(key, draws, -(-periods // block_length(periods)))
     if time.loadings is not None:
         sums, projections = _simulate(uniform, time)
         errors = time.loadings @ sums
@@ -163,13 +168,15 @@ def _unit_draws(key: PRNGKeyArray, units: UnitScores, draws: int) -> tuple[Draws
     weights, deviations, size = units
     count = len(weights)
     allowed = jnp.any(weights > 0, axis=1)
-    drawn = _resample(jax.random.uniform(key, (draws, count), jnp.float32), allowed)
+    drawn = _resample(_uniform(key, draws, count), allowed)
     in_use = jnp.broadcast_to(jnp.arange(count) < allowed.sum(), drawn.shape).astype(weights.dtype)
-    times = jnp.zeros_like(in_use).at[jnp.arange(draws)[:, None], drawn].add(in_use)
+    cells = drawn + count * jnp.arange(draws, dtype=drawn.dtype)[:, None]
+    times = jnp.zeros(in_use.size, in_use.dtype).at[cells.ravel()].add(in_use.ravel())
 
     weighted = weights * deviations
     moments = jnp.stack([weights, weighted, weighted**2, weighted * weights, weights**2])
-    mass, total, squares, cross, weight_squares = jnp.einsum("bn,kno->kob", times, moments)
+    sums = times.reshape(draws, count) @ moments.swapaxes(0, 1).reshape(count, -1)
+    mass, total, squares, cross, weight_squares = sums.T.reshape(len(moments), -1, draws)
     mean = divide(total, mass)
     variances = divide(squares - 2 * mean * cross + mean**2 * weight_squares, mass**2)
     scale = jnp.sum(weighted**2, axis=0)[:, None]
@@ -186,7 +193,8 @@ def _factor_draws(key: PRNGKeyArray, factors: FactorScores, draws: int) -> tuple
         own = jax.random.fold_in(key, column)
         return jax.random.normal(own, (len(exposure), draws), exposure.dtype)
 
-    errors = jnp.sum(exposure.T[:, :, None] * jax.vmap(normal)(jnp.arange(len(whitening))), axis=0)
+    normals = jax.lax.optimization_barrier(jax.vmap(normal)(jnp.arange(len(whitening))))
+    errors = jnp.sum(exposure.T[:, :, None] * normals, axis=0)
     errors = divide(errors, root(factors.variance)[:, None])
 
     # The estimated variance is a sum of L squared products of two normal variables, so it varies
