@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..core.checks import require_count
+from ..core.compiler import compiler_options
 from ..core.review import CENTRING_TRAP
 from ..core.sample import Sample
 from ..core.status import Status
@@ -127,8 +128,11 @@ class Study:
         if design not in labels and not (design is None and len(labels) == 1):
             raise InputError(f"design must be one of {labels}, not {design!r}.")
         plan = self._plans[0 if design is None else labels.index(design)]
+        # The study's compiler settings, so that the draws are rounded as they were there.
+        options = compiler_options(jax.default_backend(), one_core=True)
+        draw = jax.jit(lambda k: plan.draw(k), compiler_options=options)
         with jax.enable_x64(True):
-            sample, truths = jax.device_get(jax.jit(lambda k: plan.draw(k))(np.uint32(replication)))
+            sample, truths = jax.device_get(draw(np.uint32(replication)))
         if sample.instrument is not None and sample.instrument.shape[2] == 1:
             sample = sample._replace(instrument=sample.instrument[:, :, 0])
         return sample, truths

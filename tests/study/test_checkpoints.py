@@ -211,8 +211,7 @@ def test_a_file_of_format_1_opens_whole_and_is_extended(path, reference):
     path.write_bytes((Path(__file__).parent / "format_1.npz").read_bytes())
     with np.load(path, allow_pickle=False) as archive:
         assert json.loads(archive["header"].tobytes())["format_version"] == 1
-    # Another machine may round the float32 draws differently.
-    close = {"check_exact": False, "rtol": 1e-4, "atol": 1e-5}
+    close = {"check_exact": False, "rtol": 1e-8, "atol": 1e-10}  # another machine's rounding
     first = reference[reference.replication < 12].reset_index(drop=True)
     pd.testing.assert_frame_equal(fcf.load_study(path).to_frame(), first, **close)
     pd.testing.assert_frame_equal(run(60, checkpoint=path).to_frame(), reference, **close)

@@ -202,6 +202,15 @@ def test_impossible_cells_are_refused(settings, message):
         fcf.PaperDesign(**settings)
 
 
+def test_normal_draws_are_box_and_mullers():
+    key = jax.random.key(1)
+    bits = np.asarray(jax.random.bits(key, (5000,), np.uint64))
+    radius = np.sqrt(-2 * np.log(((bits >> 33) + 0.5) / 2**31))
+    pairs = radius * np.exp(2j * np.pi * (bits % 2**32) / 2**32)
+    # The series are cut at 1e-10, and a radius is at most 6.7.
+    np.testing.assert_allclose(standard_normal(key, (2, 5000)), [pairs.real, pairs.imag], atol=2e-9)
+
+
 def test_normal_draws_are_standard_and_independent():
     draws = np.asarray(standard_normal(jax.random.key(0, impl="threefry4x32"), (2, 500_000)))
     allowance = 4 / draws.shape[1] ** 0.5
