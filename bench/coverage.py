@@ -1,6 +1,6 @@
 """How often 95% intervals cover.
 
-    python -m bench.coverage [paper] [untuned] [curves] [scopes] [bias]
+    python -m bench.coverage [paper] [untuned] [curves] [dates] [scopes] [bias]
 
 With no argument it runs every part. `paper` also draws docs/figures/coverage.png.
 """
@@ -127,6 +127,14 @@ def curves():
     print_table("Curves and dates at N = T = 100, L = 200, J = 2", rows)
 
 
+def date_bands():
+    designs = {f"J = {j}": Variation(("time",), units=100, series=200, degree=j) for j in (1, 2)}
+    request = Request(0, {"bootstrap": OURS["bootstrap"]}, shortcuts=(tables.PAPER_SHORTCUT,))
+    summary = run_study(designs, REPLICATIONS, request, None, True).summary()
+    bands = summary.groupby("design").band_coverage.first().map(three)
+    print_table("Bands over dates at N = T = 100, L = 200", [bands.to_dict()])
+
+
 def scopes():
     targets = {
         "these units": lambda fit, v: fit.ame(variance=v, scope="units"),
@@ -205,6 +213,7 @@ PARTS = {
     "paper": paper_rows,
     "untuned": untuned_designs,
     "curves": curves,
+    "dates": date_bands,
     "scopes": scopes,
     "bias": bias_corrections,
 }

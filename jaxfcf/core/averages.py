@@ -183,24 +183,24 @@ class Averages:
         scores = self.outcome_weights * self._errors(variance)
         return scores if scope == "sample" else scores + self._centred_over_time(self._cells)
 
-    def _factor_gradient(
-        self, weights: Float[Array, "units dates"], dates: Int[Array, " dates"] | slice
-    ) -> Float[Array, "dates width"]:
-        """Σ_i weights_it ∂v_it/∂f_t."""
+    def _factor_slopes(
+        self, dates: Int[Array, " dates"] | slice
+    ) -> Float[Array, "units dates width"]:
+        """∂v_it/∂f_t."""
         vectors, shape = self._vectors, self.model.observed.shape
         beta, _ = vectors.split(self.model.regression.coef)
         terms = jnp.broadcast_to(vectors.terms, (len(vectors.terms), *shape))[:, :, dates]
-        gradient = jnp.einsum("jnt,njr->tr", terms * weights[None], beta[:, 1:])
-        if vectors.level is None:
-            return gradient
-        return gradient + vectors.level * (weights.T @ beta[:, 0])
+        slopes = jnp.asarray(
+            sum(term[:, :, None] * beta[:, None, j] for j, term in enumerate(terms, 1))
+        )
+        return slopes if vectors.level is None else slopes + vectors.level * beta[:, None, 0]
 
     def _factor_scores(
         self, weights: Array, dates: Int[Array, " dates"] | slice, variance: AbstractVariance
     ) -> FactorScores:
         factors = self.model.factors
         covariance = factors.error_covariance(dates, variance.cross_correlated)
-        gradient = self._factor_gradient(weights, dates)
+        gradient = jnp.sum(weights[:, :, None] * self._factor_slopes(dates), axis=0)
         # A residual loses its leverage in both directions. Weighted by λ², the mean leverage of a
         # series is (R + 2)/L.
         rank, series = factors.rank.astype(gradient.dtype), factors.series_per_date
@@ -222,7 +222,9 @@ class Averages:
             cells = self._cells[:, self._at]
             deviations = cells - jnp.sum(weights * cells, axis=0, keepdims=True)
             size = divide(1, jnp.sum(weights**2, axis=0))
-            return Scores(units=UnitScores(weights, deviations, size), factors=factors)
+            spread = weights[:, :, None] * (self._factor_slopes(self._at) - factors.gradient[None])
+            product = jnp.einsum("ntr,trs,nts->t", spread, factors.covariance, spread)
+            return Scores(None, UnitScores(weights, deviations, size), factors, product=product)
 
         # With the units held fixed, what is left is the error of their coefficients.
         units, periods = model.observed.shape

@@ -82,7 +82,8 @@ class Bootstrap(AbstractCosineVariance):
         variance = sum(size[:, None] * variances for size, _, variances in sources)
         floor = jnp.finfo(parts.total.dtype).eps * parts.total[:, None]
         pivots = divide(error, root(jnp.maximum(variance, floor)))
-        return Uncertainty(parts.total, parts.df, jnp.where(enough[:, None], pivots, jnp.nan))
+        pivots = jnp.where(enough[:, None], pivots, jnp.nan)
+        return Uncertainty(parts.total, parts.df, pivots, scores.product)
 
 
 def block_length(periods: int) -> int:

@@ -27,6 +27,7 @@ class Estimate(eqx.Module):
     se: Values
     df: Values
     pivots: Float[Array, "*shape draws"] | None = None
+    product_se: Values | None = None  # of a second-order error that only a band allows for
     normal: bool = eqx.field(default=False, static=True)
 
     @property
@@ -94,5 +95,9 @@ def _band(estimate: Estimate, level: float) -> tuple[Values, Values]:
     missing = jnp.isnan(estimate.pivots)
     largest = jnp.where(missing, 0, jnp.abs(estimate.pivots)).max(axis=-2)
     critical = jnp.sort(largest, axis=-1)[..., -count, None]
-    radius = jnp.where(missing.any(axis=-1), jnp.nan, critical * estimate.se)
+    radius = critical * estimate.se
+    if estimate.product_se is not None:
+        # Two standardised errors inside a circle of radius c have a product of at most c²/2.
+        radius += critical**2 / 2 * estimate.product_se
+    radius = jnp.where(missing.any(axis=-1), jnp.nan, radius)
     return estimate.value - radius, estimate.value + radius

@@ -58,6 +58,7 @@ def infer(
         se=jnp.where(known, root(jnp.where(known, result.variance, 1)), jnp.nan),
         df=jnp.where(known, result.df, jnp.nan),
         pivots=None if result.pivots is None else jnp.where(known[:, None], result.pivots, jnp.nan),
+        product_se=None if result.product is None else root(result.product),
         normal=not variance.small_sample,
     )
     return first_output(estimate) if averaging.by is None else estimate

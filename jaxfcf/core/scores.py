@@ -50,3 +50,6 @@ class Scores(NamedTuple):
     units: UnitScores | None = None
     factors: FactorScores | None = None
     overlap: Float[Array, "units periods"] | None = None
+    # The variance of the product of the units' and the factors' errors. It is of second order, but
+    # is all that is left at a date where both are near zero, and a band must hold there too.
+    product: Float[Array, " outputs"] | None = None

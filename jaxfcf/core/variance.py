@@ -26,6 +26,7 @@ class Uncertainty(NamedTuple):
     variance: Outputs
     df: Outputs
     pivots: Float[Array, "outputs draws"] | None = None
+    product: Outputs | None = None  # as in `Scores`
 
 
 class AbstractVariance(eqx.Module):

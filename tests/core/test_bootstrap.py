@@ -110,6 +110,19 @@ def test_a_band_takes_the_largest_of_joint_draws(fit):
     assert_close(curve.band(0.95), [curve.value - radius, curve.value + radius])
 
 
+def test_a_band_over_dates_adds_the_product_of_the_two_errors(fit):
+    estimate = fit.ame("time", BOOTSTRAP)
+    date = int(np.asarray(fit.observed).sum(axis=0).argmax())
+    seen, width = np.asarray(fit.observed)[:, date], fit.factors.values.shape[1]
+    linear, square = np.split(np.asarray(fit.coef)[seen, width : 3 * width], 2, axis=1)
+    slopes = linear + 2 * np.asarray(fit.dose)[seen, date, None] * square
+    spread = np.cov(slopes.T, ddof=0) / seen.sum()
+    product = np.trace(spread @ fit.factors.error_covariance(np.array([date]), False)[0])
+    critical = np.sort(np.nanmax(np.abs(estimate.pivots), axis=0))[-10]
+    radius = critical * estimate.se[date] + critical**2 / 2 * np.sqrt(product)
+    assert_close(estimate.band()[1][date], estimate.value[date] + radius)
+
+
 def test_a_band_skips_dates_with_too_few_units(fit):
     low, high = fit.ame("time", BOOTSTRAP).band()
     enough = np.asarray(fit.observed).sum(axis=0) >= bootstrap.LEAST_UNITS
