@@ -83,7 +83,8 @@ class Bootstrap(AbstractCosineVariance):
         floor = jnp.finfo(parts.total.dtype).eps * parts.total[:, None]
         pivots = divide(error, root(jnp.maximum(variance, floor)))
         pivots = jnp.where(enough[:, None], pivots, jnp.nan)
-        return Uncertainty(parts.total, parts.df, pivots, scores.product)
+        product = jnp.zeros_like(parts.total) if scores.product is None else scores.product
+        return Uncertainty(parts.total, parts.df, pivots, product)
 
 
 def block_length(periods: int) -> int:
