@@ -19,6 +19,7 @@ from .harness import in_fresh_process, median_seconds, peak_gib, print_table, pr
 CELLS = [(1, 100, 100, 2), (50, 50, 100, 1), (100, 100, 200, 2), (200, 200, 400, 2)]
 ROUNDS = 3
 SECONDS_A_ROUND = 2
+REPLICATIONS = 8000
 PEER_SHARE = 8  # the peer compiles nothing, so it runs this part of the tables and is scaled up
 
 
@@ -52,13 +53,17 @@ def run_share(contender, cell, replications, seed):
 
 
 class Contender:
-    """A study in warm processes of its own, sized to take about `SECONDS_A_ROUND`."""
+    """A study in warm processes of its own. A peer's is sized to `SECONDS_A_ROUND`."""
 
     def __init__(self, name, cell, count, stack):
         self.name, self.cell, self.rates = name, cell, []
         self.pools = [stack.enter_context(processes(1)) for _ in range(count)]
         self.first = self.run(4)
         self.share = 10
+        if name == "jaxfcf":
+            # Each call traces its design first, which would swamp a short run.
+            self.share = REPLICATIONS
+            return
         while (took := self.run(self.share)) < SECONDS_A_ROUND / 2:
             self.share = int(self.share * min(SECONDS_A_ROUND / took, 10))
 

@@ -1,6 +1,7 @@
 """A plan's two compiled programs: the tuned one for batches, and the exact one behind it."""
 
 import functools
+import hashlib
 import math
 import threading
 from collections import OrderedDict
@@ -18,7 +19,7 @@ from ..errors import InputError
 from .hardware import compile_for, core_count, free_memory
 from .plan import Plan
 from .shortcut import Shortcut, usual_shortcut
-from .tracing import calls_python, can_run_concurrently, fingerprint
+from .tracing import calls_python, can_run_concurrently, fingerprint, plain_array
 
 Rows = Float[np.ndarray, "replications fields"]
 
@@ -32,6 +33,7 @@ _VECTORISED_BATCHES = 4  # a GPU needs more at once to be busy
 _KEPT_EXECUTABLES = 64
 _executables: OrderedDict[tuple, Any] = OrderedDict()
 _executables_lock = threading.Lock()
+_pilots: dict[tuple, tuple[Shortcut, ...]] = {}
 
 
 def _packed(record: dict[str, Array]) -> Float[Array, " fields"]:
@@ -114,10 +116,7 @@ class Programs:
     def prepare(self) -> None:
         """Run the pilot, and compile the tuned program."""
         if self.shortcuts is None:
-            arrays = eqx.tree_at(lambda plan: plan.seed, self._arrays, _PILOT_SEED)
-            pilot = [self._exact(arrays, np.uint32(k))[1] for k in range(_PILOT_SIZE)]
-            stacked = jax.tree.map(lambda *each: np.stack(each), *pilot)
-            self.shortcuts = tuple(usual_shortcut(traits) for traits in stacked)
+            self.shortcuts = self._piloted_shortcuts()
         batch = batch_function(self._frame, self.shortcuts, self.batch_size, self._vectorised)
         shared: Any = SingleDeviceSharding(self.devices[0])
         split = shared
@@ -134,6 +133,17 @@ class Programs:
             jax.jit(batch, in_shardings=(shared, split)),
             np.zeros((len(self.devices), 2), np.uint32),
         )
+
+    def _piloted_shortcuts(self) -> tuple[Shortcut, ...]:
+        """What the pilot finds usual. It can take seconds, so it runs once for each plan."""
+        arrays = eqx.tree_at(lambda plan: plan.seed, self._arrays, _PILOT_SEED)
+        values = (plain_array(leaf).tobytes() for leaf in jax.tree.leaves(arrays))
+        key = (self._identity, self.devices, hashlib.sha256(b"".join(values)).digest())
+        if key not in _pilots:
+            pilot = [self._exact(arrays, np.uint32(k))[1] for k in range(_PILOT_SIZE)]
+            stacked = jax.tree.map(lambda *each: np.stack(each), *pilot)
+            _pilots[key] = tuple(usual_shortcut(traits) for traits in stacked)
+        return _pilots[key]
 
     @functools.cached_property
     def _exact(self) -> Callable[[Plan, np.uint32], tuple[Array, list[dict[str, Array]]]]:
