@@ -96,7 +96,12 @@ class PlacedPolynomial(AbstractPlacedBasis):
 
     def terms(self, dose: Float[Array, "#units #periods"]) -> Float[Array, "terms #units #periods"]:
         scaled = (dose - self.centre[:, None]) * (1 / self.radius)[:, None]
-        return jnp.stack([scaled**power for power in range(1, self.degree + 1)])
+        # Not a stack of powers: a CPU does not vectorise a loop that reads one.
+        powers = jnp.arange(1, self.degree + 1)[:, None, None]
+        terms = scaled[None]
+        for power in range(2, self.degree + 1):
+            terms *= jnp.where(powers >= power, scaled[None], 1)
+        return terms
 
     def common(self, coef: Coefficients) -> tuple["PlacedPolynomial", Coefficients]:
         used = jnp.any(coef != 0, axis=(1, 2))

@@ -63,8 +63,9 @@ def scores_and_loadings(
     sums = vectors.sum(axis=0)
     lean = jnp.where(sums**2 > jnp.finfo(x.dtype).eps * periods, sums, _trends(vectors))
     values = jnp.sqrt(periods) * jnp.where(lean[None] < 0, -vectors, vectors)
-    # Without the barrier this becomes x′ @ values, which is several times as slow on a CPU.
-    return values, jax.lax.optimization_barrier(values.T @ x).T / periods
+    # Without the barriers a transpose moves into the product, which a CPU does slowly.
+    barrier = jax.lax.optimization_barrier
+    return values, barrier(barrier(values.T) @ x).T / periods
 
 
 def principal_components(

@@ -41,7 +41,9 @@ def applies(source: object, shape: tuple[int, ...]) -> bool:
     )
 
 
-def ritz_pairs(gram: Gram, steps: int) -> tuple[Float[Array, " steps"], Float[Array, "steps size"]]:
+def ritz_pairs(
+    gram: Gram, steps: int, width: int
+) -> tuple[Float[Array, " steps"], Float[Array, "width size"]]:
     """Lanczos with full reorthogonalisation. The k-th Ritz value is at most the k-th eigenvalue."""
     start = np.random.default_rng(0).standard_normal(len(gram)).astype(gram.dtype)
     exhausted = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.trace(gram)
@@ -50,7 +52,7 @@ def ritz_pairs(gram: Gram, steps: int) -> tuple[Float[Array, " steps"], Float[Ar
         state: tuple[Array, Array, Array, Array], index: Int[Array, ""]
     ) -> tuple[tuple, Array]:
         basis, vector, previous, beta = state
-        basis = basis.at[index].set(vector)
+        basis = jax.lax.dynamic_update_index_in_dim(basis, vector, index, 0)
         image = gram @ vector
         alpha = image @ vector
         image -= alpha * vector + beta * previous
@@ -65,7 +67,7 @@ def ritz_pairs(gram: Gram, steps: int) -> tuple[Float[Array, " steps"], Float[Ar
     lower = bands[:, :1] * np.eye(steps, dtype=gram.dtype)
     lower += bands[None, :, 1] * np.eye(steps, k=-1, dtype=gram.dtype)
     values, mixtures = descending_eigenpairs(lower)
-    return values, mixtures.T @ basis
+    return values, jnp.sum(mixtures.T[:width, :, None] * basis[None], axis=1)
 
 
 def _ratio_choice(
@@ -93,14 +95,14 @@ def _ratio_choice(
 
 def lanczos_leading(gram: Gram, source: PCA, width: int) -> Leading:
     """The leading eigenvectors by Lanczos, with a proof that none was missed."""
-    ritz, vectors = ritz_pairs(gram, step_count(source))
+    ritz, vectors = ritz_pairs(gram, step_count(source), width)
     if isinstance(source.rank, AbstractRatioRule):
         rank, ceiling, settled = _ratio_choice(source.rank, ritz, jnp.trace(gram))
     else:
         rank = jnp.asarray(source.rank)
         ceiling = (ritz[rank - 1] + ritz[rank]) / 2
         settled = ritz[rank - 1] > jnp.finfo(gram.dtype).eps ** 0.5 * ritz[0]
-    vectors = jnp.where((jnp.arange(width) < rank)[:, None], vectors[:width], 0)
+    vectors = jnp.where((jnp.arange(width) < rank)[:, None], vectors, 0)
     scaled = ritz[:width, None] * vectors
 
     # ceiling − (G − VΘV′) is positive definite only if all other eigenvalues are below it.
@@ -130,7 +132,8 @@ def quick_factors(
         usable = varies.all()
     # The product is much quicker when the summed axis is the contiguous one.
     wide = x.shape[0] <= x.shape[1]
-    gram = smaller_gram(jax.lax.optimization_barrier(x if wide else x.T))
+    rows = jax.lax.optimization_barrier(x if wide else x.T)
+    x, gram = rows if wide else rows.T, smaller_gram(rows)
     periods, series = (jnp.asarray(length, x.dtype) for length in x.shape)
 
     def exactly() -> Leading:

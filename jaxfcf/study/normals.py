@@ -9,19 +9,20 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 Values = Float[Array, " count"]
+Words = UInt32[Array, " count"]
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127  # of float32
 
 
-def _taylor(square: Values, first_power: int) -> Values:
-    """cos(a) or sin(a)/a from a², for |a| ≤ π/2."""
-    total = jnp.zeros_like(square)
-    for power in range(first_power + 14, -1, -2):
-        total = 1 / math.factorial(power) - square * total
-    return total
+def _sine(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Taylor's series, for |angle| ≤ π/2."""
+    total = jnp.zeros_like(angle)
+    for power in range(15, 0, -2):
+        total = 1 / math.factorial(power) - angle**2 * total
+    return angle * total
 
 
 def _log(x: Values) -> Values:
@@ -37,6 +38,18 @@ def _log(x: Values) -> Values:
     return exponent.astype(x.dtype) * math.log(2) + ratio * total
 
 
+def _random_words(key: PRNGKeyArray, count: int) -> tuple[Words, Words]:
+    """The high and the low half of each of `count` draws of 64 bits.
+
+    They are stored as the two parts of a complex number, and never computed with as such. A loop
+    that stores 64-bit integers is vectorised half as wide, and two arrays would take two loops.
+    """
+    bits = jax.random.bits(jax.lax.optimization_barrier(key), (count,), jnp.uint64)
+    halves = (half.astype(jnp.uint32).view(jnp.float32) for half in (bits >> 32, bits))
+    stored = jax.lax.optimization_barrier(jax.lax.complex(*halves))
+    return stored.real.view(jnp.uint32), stored.imag.view(jnp.uint32)
+
+
 def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Box and Muller's two normal draws from each 64 random bits. None passes 6.7 in size.
 
@@ -45,11 +58,11 @@ def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "
     if not jax.config.read("jax_enable_x64"):
         return jax.random.normal(key, shape)
     size = math.prod(shape)
+    high, low = _random_words(key, -(-size // 2))
+    uniform = ((high >> 1).astype(jnp.int32).astype(jnp.float64) + 0.5) * 2.0**-31
     # Without the barriers the compiler would repeat this work in everything that reads it.
-    bits = jax.lax.optimization_barrier(jax.random.bits(key, (-(-size // 2),), jnp.uint64))
-    uniform = ((bits >> 33).astype(jnp.int32).astype(jnp.float64) + 0.5) * 2.0**-31
     radius = jax.lax.optimization_barrier(jnp.sqrt(-2 * _log(uniform)))
-    half_angle = bits.astype(jnp.int32).astype(jnp.float64) * (math.pi * 2.0**-32)
-    cosine, sine = _taylor(half_angle**2, 0), half_angle * _taylor(half_angle**2, 1)
-    pair = jax.lax.optimization_barrier((radius * (1 - 2 * sine**2), 2 * radius * sine * cosine))
-    return jax.lax.optimization_barrier(jnp.concatenate(pair))[:size].reshape(shape)
+    # cos θ = sin(π/2 − |θ|), and sin θ = cos(θ − π/2). A turn is 2³², so the integers wrap it.
+    turns = (low[None] - np.array([[0], [2**30]], np.uint32)).astype(jnp.int32)
+    waves = _sine((2**30 - jnp.abs(turns.astype(jnp.float64))) * (math.pi * 2.0**-31))
+    return jax.lax.optimization_barrier(radius[None] * waves).reshape(-1)[:size].reshape(shape)

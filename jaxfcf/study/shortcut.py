@@ -48,11 +48,21 @@ def usual_shortcut(pilot: dict[str, np.ndarray]) -> Shortcut:
     return Shortcut(width, *(bool(pilot[name].mean() >= _USUAL) for name in Shortcut._fields[1:]))
 
 
+def _written_out(sample: Sample) -> Sample:
+    """The sample, computed once, and stored with its axes in the order that a fit reads them."""
+    if sample.controls is None:
+        return jax.lax.optimization_barrier(sample)
+    stored = jax.lax.optimization_barrier(
+        sample._replace(controls=jnp.moveaxis(sample.controls, 2, 0))
+    )
+    return stored._replace(controls=jnp.moveaxis(stored.controls, 0, 2))
+
+
 class QuickFitter:
     """Fits one draw by shortcuts. Estimators with the same factors share them."""
 
     def __init__(self, sample: Sample, vectorised: bool) -> None:
-        self._sample = jax.lax.optimization_barrier(sample)
+        self._sample = _written_out(sample)
         # Under vmap both sides of a branch run, so a fallback is left to the exact program.
         self._retry = not vectorised
         self._factors = functools.cache(self._extract)
