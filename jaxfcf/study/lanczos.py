@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.eigen import descending_eigenpairs
 from ..core.factors import Factors, with_constant
-from ..core.pca import PCA, scores_and_loadings, smaller_gram, standardised
+from ..core.pca import PCA, scores_and_loadings, standardised
 from ..core.precision import divide
 from ..core.rank import AbstractRatioRule, Spectrum
 
 Gram = Float[Array, "size size"]
+
+_BLOCK_ROWS, _MOST_BLOCKS = 48, 4  # smaller or more blocks cost more than they save
 
 
 class Leading(NamedTuple):
@@ -119,6 +121,16 @@ def lanczos_leading(gram: Gram, source: PCA, width: int) -> Leading:
     )
 
 
+def _symmetric_product(rows: Float[Array, "size length"]) -> Gram:
+    """rows @ rows′, with each block above the diagonal copied from its mirror image."""
+    count = min(max(len(rows) // _BLOCK_ROWS, 1), _MOST_BLOCKS)
+    parts = jnp.split(rows, [len(rows) * k // count // 8 * 8 for k in range(1, count)])
+    lower = [[part @ other.T for other in parts[: i + 1]] for i, part in enumerate(parts)]
+    return jnp.block(
+        [[*row, *(below[i].T for below in lower[i + 1 :])] for i, row in enumerate(lower)]
+    )
+
+
 def quick_factors(
     source: PCA, x: Float[Array, "periods series"], width: int, retry: bool
 ) -> tuple[Factors, Bool[Array, ""]]:
@@ -133,7 +145,7 @@ def quick_factors(
     # The product is much quicker when the summed axis is the contiguous one.
     wide = x.shape[0] <= x.shape[1]
     rows = jax.lax.optimization_barrier(x if wide else x.T)
-    x, gram = rows if wide else rows.T, smaller_gram(rows)
+    x, gram = rows if wide else rows.T, _symmetric_product(rows)
     periods, series = (jnp.asarray(length, x.dtype) for length in x.shape)
 
     def exactly() -> Leading:
