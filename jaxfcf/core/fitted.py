@@ -91,7 +91,7 @@ class Fit(eqx.Module):
         self, by: By = None, variance: AbstractVariance = EWC(), **options: Unpack[Options]
     ) -> Estimate:
         """The average marginal effect: the mean of ∂y_it/∂d at the observed doses."""
-        return self._estimate(infer, Marginal(), by, variance, options)
+        return _estimate(self, infer, Marginal(), by, variance, options)
 
     def curve(
         self,
@@ -110,7 +110,7 @@ class Fit(eqx.Module):
         """
         grid = as_numbers("grid", grid)
         form = self._doses(grid, np.ones(np.shape(grid)), derivative, controls)
-        return self._estimate(infer_curve if np.ndim(grid) else infer, form, by, variance, options)
+        return _estimate(self, infer_curve if np.ndim(grid) else infer, form, by, variance, options)
 
     def integral(
         self,
@@ -125,7 +125,7 @@ class Fit(eqx.Module):
     ) -> Estimate:
         """Σ_g weights_g curve(grid_g). The weights are used as given, and not normalised."""
         form = self._doses(grid, weights, derivative, controls)
-        return self._estimate(infer, form, by, variance, options)
+        return _estimate(self, infer, form, by, variance, options)
 
     def effect(
         self,
@@ -136,7 +136,7 @@ class Fit(eqx.Module):
     ) -> Estimate:
         """The mean of y_it(d_new) − y_it(d). `d_new` broadcasts to (N, T)."""
         form = Policy(checked_policy(self.model, d_new))
-        return self._estimate(infer, form, by, variance, options)
+        return _estimate(self, infer, form, by, variance, options)
 
     def predict(self, d_new: Float[ArrayLike, "#units #periods"]) -> Cells:
         """γ̂_i′ w_it(d_new), with NaN at cells not in use. Add `residuals` to keep each shock."""
@@ -155,30 +155,31 @@ class Fit(eqx.Module):
             )
         return Doses(doses, masses, derivative, controls)
 
-    def _estimate(
-        self,
-        kernel: Callable[..., Estimate],
-        form: AbstractForm,
-        by: By,
-        variance: AbstractVariance,
-        options: Any,
-    ) -> Estimate:
-        require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
-        averaging = checked_averaging(self.model, by, options)
-        spread = by != "unit" and averaging.scope == "population"
-        weights, several_units = averaging.unit_weights, self.several_units
-        units, dates = self.observed.shape
-        if is_concrete((self.observed, weights)):
-            used = np.asarray(self.observed)
-            used = used if weights is None else used[np.asarray(weights) > 0]
-            dates, units = (int(used.any(axis).sum()) for axis in (0, 1))
-            several_units = units > 1
-        elif weights is not None and several_units:
-            several_units = None  # the weights may leave just one
-        variance.require_enough(dates, units if spread else None)
-        estimate = kernel(self.model, self.halves, form, averaging, variance, several_units)
-        single = options.get("at") is not None and np.ndim(options["at"]) == 0
-        return first_output(estimate) if single else estimate
+
+def _estimate(
+    fit: Fit,
+    kernel: Callable[..., Estimate],
+    form: AbstractForm,
+    by: By,
+    variance: AbstractVariance,
+    options: Any,
+) -> Estimate:
+    require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
+    averaging = checked_averaging(fit.model, by, options)
+    spread = by != "unit" and averaging.scope == "population"
+    weights, several_units = averaging.unit_weights, fit.several_units
+    units, dates = fit.observed.shape
+    if is_concrete((fit.observed, weights)):
+        used = np.asarray(fit.observed)
+        used = used if weights is None else used[np.asarray(weights) > 0]
+        dates, units = (int(used.any(axis).sum()) for axis in (0, 1))
+        several_units = units > 1
+    elif weights is not None and several_units:
+        several_units = None  # the weights may leave just one
+    variance.require_enough(dates, units if spread else None)
+    estimate = kernel(fit.model, fit.halves, form, averaging, variance, several_units)
+    single = options.get("at") is not None and np.ndim(options["at"]) == 0
+    return first_output(estimate) if single else estimate
 
 
 @compiled()

@@ -46,6 +46,11 @@ class Regression(eqx.Module):
         return moments.dot(jnp.sum(whitened[:, :, None] * self.right, axis=1))
 
 
+def _joined(blocks: list[Float[Array, "_ periods"]]) -> Columns:
+    """Their concatenation, as a plain copy. Fused with other work, a CPU does not vectorise it."""
+    return jax.lax.optimization_barrier(jnp.concatenate(jax.lax.optimization_barrier(blocks)))
+
+
 def map_units(
     function: Callable[[Columns, Columns | None, Array, Array], Output],
     regressors: Regressors,
@@ -65,7 +70,7 @@ def map_units(
 
         def written_out(terms: Array, controls: Array) -> Columns:
             unit = dataclasses.replace(regressors, terms=terms[:, None], controls=controls[:, None])
-            return jnp.where(seen[None], unit.columns(1)[0], 0)
+            return _joined([jnp.where(seen[None], block[0], 0) for block in unit.blocks(1)])
 
         z = None if own_instruments is None else written_out(*own_instruments)
         return function(written_out(*own), z, jnp.where(seen, y, 0), seen)
@@ -95,7 +100,7 @@ def regress(
     def one_unit(w: Columns, z: Columns | None, y: Array, seen: Array) -> Regression:
         size, dates = len(w), seen.sum(dtype=y.dtype)
         lengths = column_lengths(w)
-        stacked = jnp.concatenate([w, y[None]])
+        stacked = _joined([w, y[None]])
         plain = solved = orthonormalise(stacked, lengths)
         used = plain.kept.sum(dtype=y.dtype)
         if z is None:

@@ -64,6 +64,10 @@ class Regressors(eqx.Module):
 
     def columns(self, units: int) -> Float[Array, "units size periods"]:
         """The vectors written out."""
+        return jnp.concatenate(self.blocks(units), axis=1)
+
+    def blocks(self, units: int) -> list[Float[Array, "units _ periods"]]:
+        """The level's, the controls' and the treatment terms' share of `columns`."""
         periods, width = self.factors.shape
         level = (0 if self.level is None else self.level) * self.factors.T
         controls = self.controls
@@ -71,11 +75,8 @@ class Regressors(eqx.Module):
             controls = jnp.zeros((self.control_count, units, periods), level.dtype)
         terms = jnp.broadcast_to(self.terms, (len(self.terms), units, periods)).swapaxes(0, 1)
         treated = terms[:, :, None] * self.factors.T[None, None]
-        return jnp.concatenate(
-            [
-                jnp.broadcast_to(level, (units, width, periods)),
-                controls.swapaxes(0, 1),
-                treated.reshape(units, -1, periods),
-            ],
-            axis=1,
-        )
+        return [
+            jnp.broadcast_to(level, (units, width, periods)),
+            controls.swapaxes(0, 1),
+            treated.reshape(units, -1, periods),
+        ]

@@ -74,14 +74,14 @@ def concerns(fit: Fit) -> list[str]:
 def factor_concerns(factors: Factors) -> list[str]:
     """Reasons to doubt the factors."""
     found = []
-    rank = int(factors.rank)
+    rank, limit = int(factors.rank), None if factors.max_rank is None else int(factors.max_rank)
     if is_centred(np.asarray(factors.values)):
         found.append(CENTRING_TRAP)
-    if factors.max_rank is not None and int(factors.max_rank) == 0:
+    if limit == 0:
         found.append("x has too few series or dates for this rank rule. Use another, or a number.")
-    elif factors.max_rank is not None and rank == 0:
+    elif limit is not None and rank == 0:
         found.append("The rank rule found no factor in x. Check x, or set the rank yourself.")
-    elif factors.max_rank is not None and rank == int(factors.max_rank):
+    elif rank == limit:
         found.append(
             f"The rank rule chose {rank}, the most that it could (max_rank, lowered if x is "
             "small), so there may be more factors. Raise max_rank, or set the rank yourself."
