@@ -17,6 +17,12 @@ Words = UInt32[Array, " count"]
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127  # of float32
 
 
+def _stored(first: Values, second: Values) -> tuple[Values, Values]:
+    """Both arrays, written out by one loop. A loop has one output, so it is a complex number."""
+    both = jax.lax.optimization_barrier(jax.lax.complex(first, second))
+    return both.real, both.imag
+
+
 def _sine(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Taylor's series, for |angle| ≤ π/2."""
     total = jnp.zeros_like(angle)
@@ -31,23 +37,23 @@ def _log(x: Values) -> Values:
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> _MANTISSA_BITS
     scale = jax.lax.bitcast_convert_type((_EXPONENT_BIAS - exponent) << _MANTISSA_BITS, jnp.float32)
     mantissa = x * scale.astype(x.dtype)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    # Two short loops keep a CPU busier than one long chain of steps that wait for each other.
+    ratio, exponent = _stored((mantissa - 1) / (mantissa + 1), exponent.astype(x.dtype))
     total = jnp.zeros_like(x)
     for power in range(11, 0, -2):
         total = 2 / power + ratio**2 * total
-    return exponent.astype(x.dtype) * math.log(2) + ratio * total
+    return exponent * math.log(2) + ratio * total
 
 
 def _random_words(key: PRNGKeyArray, count: int) -> tuple[Words, Words]:
     """The high and the low half of each of `count` draws of 64 bits.
 
-    They are stored as the two parts of a complex number, and never computed with as such. A loop
-    that stores 64-bit integers is vectorised half as wide, and two arrays would take two loops.
+    A loop that stored them whole would be vectorised half as wide.
     """
     bits = jax.random.bits(jax.lax.optimization_barrier(key), (count,), jnp.uint64)
     halves = (half.astype(jnp.uint32).view(jnp.float32) for half in (bits >> 32, bits))
-    stored = jax.lax.optimization_barrier(jax.lax.complex(*halves))
-    return stored.real.view(jnp.uint32), stored.imag.view(jnp.uint32)
+    high, low = _stored(*halves)
+    return high.view(jnp.uint32), low.view(jnp.uint32)
 
 
 def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
