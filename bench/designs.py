@@ -1,4 +1,4 @@
-"""Departures from the paper's design, with the truth of every target."""
+"""Designs written as a user would write them: the paper's, and departures from it."""
 
 import equinox as eqx
 import jax
@@ -78,3 +78,33 @@ class Variation(eqx.Module):
         }
         sample = fcf.Sample(y, d, x.T, controls.swapaxes(1, 2))
         return sample, {name: truths[name] for name in self.targets}
+
+
+class Untuned(eqx.Module):
+    """The paper's design at ρ = 0.5, in plain `jax.random` and with no thought for speed."""
+
+    units: int = eqx.field(static=True)
+    periods: int = eqx.field(static=True)
+    series: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+
+    @property
+    def estimator(self):
+        return fcf.Estimator(fcf.Polynomial(self.degree))
+
+    def __call__(self, key):
+        n, t, keys = self.units, self.periods, jax.random.split(key, 6)
+        f = 0.5 + stationary_ar1(jax.random.normal(keys[0], (t, 2)), jnp.array([0.5, 0.25]))
+        e = jax.random.normal(keys[1], (t, self.series))
+        x = f @ jax.random.uniform(keys[2], (2, self.series), minval=-1) + e
+        controls, own_errors = (z[:, : 2 * n].reshape(t, n, 2).swapaxes(0, 1) for z in (x, e))
+        d = f[:, 0] + (0.5 if n > 1 else 1) * own_errors.sum(axis=2)
+        d += jax.random.normal(keys[3], (n, t))
+        b = jax.random.uniform(keys[4], (3, n, 1)) if n > 1 else [0.5] * 3
+        response = sum(b[j] * d**j for j in range(self.degree + 1))
+        y = f.sum(axis=1) * response - 0.5 * controls.sum(axis=2)
+        y += jax.random.normal(keys[5], (n, t))
+        truths = {"overall": 0.5 + 1.5 * (self.degree - 1)}
+        if n > 1:
+            truths["first_date"] = f[0].sum() * (0.5 + (self.degree - 1) * f[0, 0])
+        return fcf.Sample(y, d, x, controls), truths

@@ -102,12 +102,12 @@ def compare_speed(path):
     # In turn, so that a drift in the machine's speed hits all.
     rounds = [
         [median_seconds(functools.partial(each, *sample), 9) for each in contenders.values()]
-        for _ in range(5)
+        for _ in range(15)
     ]
-    times = np.median(rounds, axis=0)
+    times = np.array(rounds).T
     rows = [
-        {"fit": name, "ms": 1000 * took, "speed ÷ the loop's": times[0] / took}
-        for name, took in zip(contenders, times, strict=True)
+        {"fit": name, "ms": 1000 * np.median(t), "speed ÷ the loop's": np.median(times[0] / t)}
+        for name, t in zip(contenders, times, strict=True)
     ]
     print_table("A warm fit with standard errors", rows)
 

@@ -17,7 +17,7 @@ from . import peers
 from .harness import in_fresh_process, median_seconds, peak_gib, print_table, processes, seconds
 
 CELLS = [(1, 100, 100, 2), (50, 50, 100, 1), (100, 100, 200, 2), (200, 200, 400, 2)]
-ROUNDS = 3
+ROUNDS = 5
 SECONDS_A_ROUND = 2
 REPLICATIONS = 8000
 PEER_SHARE = 8  # the peer compiles nothing, so it runs this part of the tables and is scaled up
@@ -35,20 +35,22 @@ def variances():
     return {"hc": fcf.HC(), "qs": fcf.HAC("qs"), "parzen": fcf.HAC("parzen")}
 
 
-def run_jaxfcf(cell, replications, **options):
+def run_jaxfcf(cell, replications, own_design=False, **options):
     import jaxfcf as fcf
 
-    design = fcf.PaperDesign(*cell, rho=peers.RHO)
+    from .designs import Untuned
+
+    design = Untuned(*cell) if own_design else fcf.PaperDesign(*cell, rho=peers.RHO)
     return fcf.simulate(design, replications, variances=variances(), progress=False, **options)
 
 
 def run_share(contender, cell, replications, seed):
     """One process's share of a study. It returns its peak memory."""
-    if contender == "jaxfcf":
-        run_jaxfcf(cell, replications, seed=seed)
-    else:
+    if contender in peers.ESTIMATORS:
         with threadpool_limits(1):
             peers.study(contender, cell, replications, seed)
+    else:
+        run_jaxfcf(cell, replications, own_design=contender == "own design", seed=seed)
     return peak_gib()
 
 
@@ -60,7 +62,7 @@ class Contender:
         self.pools = [stack.enter_context(processes(1)) for _ in range(count)]
         self.first = self.run(4)
         self.share = 10
-        if name == "jaxfcf":
+        if name not in peers.ESTIMATORS:
             # Each call traces its design first, which would swamp a short run.
             self.share = REPLICATIONS
             return
@@ -84,13 +86,15 @@ class Contender:
 def compare_cells():
     rows = []
     for cell in CELLS:
+        print(f"Timing the cell {cell}", file=sys.stderr, flush=True)
         with contextlib.ExitStack() as stack:
             ours = Contender("jaxfcf", cell, 1, stack)
+            own = Contender("own design", cell, 1, stack)
             tuned = Contender("numpy", cell, cores(), stack)
             loop = Contender("statsmodels", cell, 1, stack)
             loops = Contender("statsmodels", cell, cores(), stack)
             for _ in range(ROUNDS):  # in turn, so that a drift in the machine's speed hits all
-                for contender in (ours, tuned, loop, loops):
+                for contender in (ours, tuned, own, loop, loops):
                     contender.measure()
 
         def ratio(other, ours=ours):
@@ -103,6 +107,7 @@ def compare_cells():
                 "÷ NumPy, all cores": ratio(tuned),
                 "÷ statsmodels loop": ratio(loop),
                 "÷ that loop on all cores": ratio(loops),
+                "own design ÷ NumPy": ratio(tuned, own),
                 "import and compile, s": ours.first,
                 "peak GiB": ours.memory,
                 "NumPy's peak GiB": tuned.memory,
@@ -209,7 +214,7 @@ def compare_tables():
 
 def compare_precisions():
     rows = []
-    for cell in CELLS[::2]:
+    for cell in CELLS:
         double, single = (run_jaxfcf(cell, 500, dtype=d).to_frame() for d in ("float64", "float32"))
         rows.append(
             {

@@ -72,11 +72,10 @@ class PaperDesign(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray) -> tuple[Sample, dict[str, Float[Array, ""]]]:
         units, periods, series = self.units, self.periods, self.series
-        normal_key, uniform_key = jax.lax.optimization_barrier(jax.random.split(key))
+        normal_key, uniform_key = jax.random.split(key)
         normal = standard_normal(normal_key, (series + 2 * units + 2, periods))
         e, noise, u, shocks = jnp.split(normal, np.cumsum([series, units, units]))
         uniform = jax.random.uniform(uniform_key, (2 * series + 3 * units,))
-        uniform = jax.lax.optimization_barrier(uniform)  # or it is drawn again in each reader
         loadings = 2 * uniform[: 2 * series].reshape(2, series, 1) - 1
         b = uniform[2 * series :].reshape(3, units, 1) if units > 1 else jnp.full((3, 1, 1), 0.5)
 

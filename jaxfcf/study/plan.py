@@ -18,6 +18,7 @@ from ..core.fitted import Fit
 from ..core.sample import Sample, as_numbers, checked_sample
 from ..core.variance import AbstractVariance
 from ..errors import InputError
+from .draws import with_quick_draws
 from .shortcut import QuickFitter, Shortcut, traits
 
 Design = Callable[[PRNGKeyArray], tuple[Any, Any]]
@@ -56,6 +57,9 @@ class Plan(eqx.Module):
 
     def draw(self, replication: UInt32[Array, ""]) -> tuple[Sample, dict[str, Array]]:
         """The sample and the truths of a replication, checked, and in the study's precision."""
+        return with_quick_draws(self._checked_draw, replication)
+
+    def _checked_draw(self, replication: UInt32[Array, ""]) -> tuple[Sample, dict[str, Array]]:
         drawn = self.design(self.key(replication))
         if isinstance(drawn, Sample) or not isinstance(drawn, tuple | list) or len(drawn) != 2:
             raise InputError(
@@ -84,9 +88,10 @@ class Plan(eqx.Module):
             for name, value in truths.items()
         }
 
-    def exactly(self, replication: UInt32[Array, ""]) -> tuple[Record, list[dict[str, Array]]]:
-        """The replication by the kernels of `fit`, and the shortcuts that would have served."""
-        sample, truths = self.draw(replication)
+    def exactly(
+        self, replication: UInt32[Array, ""], sample: Sample, truths: dict[str, Array]
+    ) -> tuple[Record, list[dict[str, Array]]]:
+        """A drawn replication by the kernels of `fit`, and the shortcuts that would have served."""
         samples = [estimator.prepared(sample) for estimator in self.estimators]
         fits = [fit_sample(*pair) for pair in zip(samples, self.estimators, strict=True)]
         found = [traits(*each) for each in zip(samples, self.estimators, fits, strict=True)]

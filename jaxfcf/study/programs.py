@@ -109,7 +109,8 @@ class Programs:
     def _trace(self) -> tuple[Any, Any]:
         def replicate(arrays: Plan, replication: UInt32[Array, ""]) -> tuple:
             plan = eqx.combine(arrays, self._frame)
-            return plan.exactly(replication)[0], plan.draw(replication)[0]
+            sample, truths = plan.draw(replication)
+            return plan.exactly(replication, sample, truths)[0], sample
 
         return jax.make_jaxpr(replicate, return_shape=True)(self._arrays, np.uint32(0))
 
@@ -148,7 +149,8 @@ class Programs:
     @functools.cached_property
     def _exact(self) -> Callable[[Plan, np.uint32], tuple[Array, list[dict[str, Array]]]]:
         def exact(arrays: Plan, replication: UInt32[Array, ""]) -> tuple:
-            record, traits = eqx.combine(arrays, self._frame).exactly(replication)
+            plan = eqx.combine(arrays, self._frame)
+            record, traits = plan.exactly(replication, *plan.draw(replication))
             return _packed(record), traits
 
         placed = jax.jit(exact, in_shardings=SingleDeviceSharding(self.devices[0]))

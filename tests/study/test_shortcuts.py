@@ -79,6 +79,16 @@ def test_lanczos_is_right_whenever_it_says_so(source, shape):
     assert not proved & {"a flat spectrum", "no factor"}
 
 
+@pytest.mark.parametrize("shape", [(101, 130), (260, 203)])
+def test_a_gram_matrix_built_in_blocks_gives_the_same_factors(shape):
+    eigenvalues = [40, 25, *np.linspace(1, 0.2, 201)]
+    x = with_spectrum(eigenvalues, shape, np.random.default_rng(0))
+    factors, trusted = quick(fcf.PCA(), x, 2, False)
+    leading = np.linalg.svd(x)[0][:, :2]
+    assert trusted
+    np.testing.assert_allclose(projector(factors), leading @ leading.T, atol=1e-10)
+
+
 def test_lanczos_does_not_trust_missing_or_infinite_cells():
     x = with_spectrum(SPECTRA["two strong factors"], (48, 70), np.random.default_rng(1))
     for bad in (np.nan, np.inf):

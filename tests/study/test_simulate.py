@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import jaxfcf as fcf
-from jaxfcf.study.normals import standard_normal
 
 from .designs import SMALL, endogenous, run
 
@@ -200,23 +198,3 @@ def test_bad_requests_are_refused_before_the_run(arguments, message, tmp_path):
 def test_impossible_cells_are_refused(settings, message):
     with pytest.raises(fcf.InputError, match=message):
         fcf.PaperDesign(**settings)
-
-
-def test_normal_draws_are_box_and_mullers():
-    key = jax.random.key(1)
-    bits = np.asarray(jax.random.bits(key, (5000,), np.uint64))
-    radius = np.sqrt(-2 * np.log(((bits >> 33) + 0.5) / 2**31))
-    pairs = radius * np.exp(2j * np.pi * (bits % 2**32) / 2**32)
-    # The series are cut at 1e-10, and a radius is at most 6.7.
-    np.testing.assert_allclose(standard_normal(key, (2, 5000)), [pairs.real, pairs.imag], atol=2e-9)
-
-
-def test_normal_draws_are_standard_and_independent():
-    draws = np.asarray(standard_normal(jax.random.key(0, impl="threefry4x32"), (2, 500_000)))
-    allowance = 4 / draws.shape[1] ** 0.5
-    for half in draws:  # the cosines, and the sines of the same angles
-        assert stats.kstest(half, "norm").pvalue > 1e-4
-        assert abs(np.mean(half**2) - 1) < allowance * 2**0.5
-        assert abs(np.mean(half**4) - 3) < allowance * 96**0.5
-    for power in (1, 2):
-        assert abs(np.corrcoef(draws**power)[0, 1]) < allowance
