@@ -196,5 +196,6 @@ def test_programs_that_could_deadlock_run_alone(traced):
             y=sample.y + jnp.linalg.eigvalsh(sample.y.reshape(-1, 2, 2)).sum()
         ), truth
 
-    assert can_run_concurrently(jax.make_jaxpr(traced.plan.exactly)(np.uint32(0)))
+    exact = jax.make_jaxpr(lambda k: traced.plan.exactly(k, *traced.plan.draw(k)))
+    assert can_run_concurrently(exact(np.uint32(0)))
     assert Request(0).programs("batched", batched_lapack).workers == 1
