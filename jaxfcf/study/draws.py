@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, primitives
 from jaxtyping import Array, UInt64
 
 from .elementary import inverse_erf, stored_pair
@@ -41,6 +41,7 @@ def _stored(values: Array) -> Array:
 
 
 _inverse_erf = jax.jit(inverse_erf)
+_same = jax.jit(lambda values: values)
 
 
 def _call(function: Callable[[Array], Array], source: Any, result: Var) -> JaxprEqn:
@@ -63,12 +64,40 @@ def _is_sampler(equation: JaxprEqn) -> bool:
     )
 
 
+def _without_barriers(value: Any) -> Any:
+    """A loop's parameter without the design's own barriers, which change no value.
+
+    Under the settings of `compiler.py`, a barrier in a very small loop aborts the process.
+    """
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=_without_barriers(value.jaxpr))
+    if type(value) is tuple:
+        return tuple(map(_without_barriers, value))
+    if not isinstance(value, Jaxpr):
+        return value
+    equations = []
+    for equation in value.eqns:
+        if equation.primitive is jax.lax.optimization_barrier_p:
+            pairs = zip(equation.invars, equation.outvars, strict=True)
+            equations += [_call(_same, *pair) for pair in pairs]
+        else:
+            equations.append(_without_inner_barriers(equation))
+    return value.replace(eqns=equations)
+
+
+def _without_inner_barriers(equation: JaxprEqn) -> JaxprEqn:
+    params = {name: _without_barriers(value) for name, value in equation.params.items()}
+    return equation.replace(params=params)
+
+
 def _replacement(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     primitive, inputs, outputs = equation.primitive, equation.invars, equation.outvars
     if primitive is primitives.jit_p:
         equation = equation.replace(
             params=equation.params | {"jaxpr": _rewritten(equation.params["jaxpr"])}
         )
+    else:
+        equation = _without_inner_barriers(equation)
     if primitive is primitives.erf_inv_p and _holds(outputs[0], jnp.float64):
         yield _call(_inverse_erf, inputs[0], outputs[0])
     elif primitive is primitives.random_bits_p:

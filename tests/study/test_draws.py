@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from jaxfcf.study.draws import with_quick_draws
 from jaxfcf.study.elementary import inverse_erf, log
+from jaxfcf.study.hardware import compile_for
 from jaxfcf.study.normals import standard_normal
 from jaxfcf.study.plan import GENERATORS
 
@@ -63,6 +64,20 @@ def test_a_rewritten_design_draws_what_jax_draws(generator):
             np.testing.assert_allclose(quick[name], plain, rtol=0, atol=1e-11, err_msg=name)
         else:
             np.testing.assert_array_equal(quick[name], plain, err_msg=name)
+
+
+def test_a_barrier_in_a_designs_small_loop_does_not_abort_the_compiler():
+    def autoregression(key):
+        def step(previous, shock):
+            kept, shock = jax.lax.optimization_barrier((previous / 2, shock))
+            return jax.jit(jax.lax.optimization_barrier)(kept + shock), previous
+
+        return jax.lax.scan(step, 0.0, jax.random.uniform(key, (30,)))[1]
+
+    key = jax.random.key(0)
+    lowered = jax.jit(lambda key: with_quick_draws(autoregression, key)).lower(key)
+    expected = signal.lfilter([0, 1], [1, -0.5], jax.random.uniform(key, (30,)))
+    np.testing.assert_allclose(compile_for(jax.devices()[0], lowered)(key), expected, rtol=1e-14)
 
 
 def test_normal_draws_are_box_and_mullers():
