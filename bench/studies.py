@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from . import peers
-from .harness import in_fresh_process, median_seconds, peak_gib, print_table, processes, seconds
+from .harness import in_fresh_process, peak_gib, print_table, processes, seconds
 
 CELLS = [(1, 100, 100, 2), (50, 50, 100, 1), (100, 100, 200, 2), (200, 200, 400, 2)]
 ROUNDS = 5
@@ -173,12 +173,15 @@ def compare_stages():
 
 def compare_sizes():
     def took(cell, replications):
-        return median_seconds(lambda: run_jaxfcf(cell, replications), 1)
+        run_jaxfcf(cell, 4)
+        return seconds(lambda: run_jaxfcf(cell, replications))
 
-    base = took((50, 100, 100, 2), 4000)
+    # Long enough that the fixed cost of a call does not flatter the ratios.
+    small, large, count = (50, 100, 100, 2), (500, 100, 1000, 2), 30_000
+    base = took(small, count)
     rows = [
-        {"ten times the": "replications (4,000)", "time": took((50, 100, 100, 2), 40000) / base},
-        {"ten times the": "units (50), and series", "time": took((500, 100, 1000, 2), 4000) / base},
+        {"ten times the": f"replications ({count:,})", "time": took(small, 10 * count) / base},
+        {"ten times the": "units (50), and series", "time": took(large, count) / base},
     ]
     print_table("Scaling at T = 100, J = 2", rows)
 

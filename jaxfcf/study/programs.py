@@ -1,11 +1,11 @@
 """A plan's two compiled programs: the tuned one for batches, and the exact one behind it."""
 
-import functools
 import hashlib
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -105,6 +105,7 @@ class Programs:
         at_once = self.batch_size if self._vectorised else 1
         self._require_memory(8 * (drawn * at_once + 2 * self.fields * self.batch_size))
         self._lock = threading.Lock()
+        self._exact: Callable[[Plan, np.uint32], Array] | None = None
 
     def _trace(self) -> tuple[Any, Any]:
         def replicate(arrays: Plan, replication: UInt32[Array, ""]) -> tuple:
@@ -115,10 +116,19 @@ class Programs:
         return jax.make_jaxpr(replicate, return_shape=True)(self._arrays, np.uint32(0))
 
     def prepare(self) -> None:
-        """Run the pilot, and compile the tuned program."""
-        if self.shortcuts is None:
+        """Run the pilot, and compile the programs."""
+        if self.shortcuts is not None:
+            self._compile_batch(self.shortcuts)
+            return
+        # The exact program takes as long to compile as the pilot and the tuned one together.
+        with ThreadPoolExecutor(1) as beside:
+            exact = beside.submit(self._exact_program)
             self.shortcuts = self._piloted_shortcuts()
-        batch = batch_function(self._frame, self.shortcuts, self.batch_size, self._vectorised)
+            self._compile_batch(self.shortcuts)
+            exact.result()
+
+    def _compile_batch(self, shortcuts: tuple[Shortcut, ...]) -> None:
+        batch = batch_function(self._frame, shortcuts, self.batch_size, self._vectorised)
         shared: Any = SingleDeviceSharding(self.devices[0])
         split = shared
         if len(self.devices) > 1:
@@ -130,7 +140,7 @@ class Programs:
             )
         self._placed = jax.device_put(self._arrays, shared)
         self._batch = self._executable(
-            (self.shortcuts, self.batch_size, self._vectorised),
+            (shortcuts, self.batch_size, self._vectorised),
             jax.jit(batch, in_shardings=(shared, split)),
             np.zeros((len(self.devices), 2), np.uint32),
         )
@@ -141,20 +151,28 @@ class Programs:
         values = (plain_array(leaf).tobytes() for leaf in jax.tree.leaves(arrays))
         key = (self._identity, self.devices, hashlib.sha256(b"".join(values)).digest())
         if key not in _pilots:
-            pilot = [self._exact(arrays, np.uint32(k))[1] for k in range(_PILOT_SIZE)]
+            # Without inference, the exact program compiles in a third of the time.
+            traits_of = self._exact_part("pilot", lambda _, traits: traits)
+            pilot = [traits_of(arrays, np.uint32(k)) for k in range(_PILOT_SIZE)]
             stacked = jax.tree.map(lambda *each: np.stack(each), *pilot)
             _pilots[key] = tuple(usual_shortcut(traits) for traits in stacked)
         return _pilots[key]
 
-    @functools.cached_property
-    def _exact(self) -> Callable[[Plan, np.uint32], tuple[Array, list[dict[str, Array]]]]:
-        def exact(arrays: Plan, replication: UInt32[Array, ""]) -> tuple:
+    def _exact_program(self) -> Callable[[Plan, np.uint32], Array]:
+        with self._lock, jax.enable_x64(True):  # any thread may be the first, and compile it
+            if self._exact is None:
+                self._exact = self._exact_part("exact", lambda record, _: _packed(record))
+            return self._exact
+
+    def _exact_part(self, name: str, part: Callable[..., Any]) -> Callable[[Plan, np.uint32], Any]:
+        """The program of `part(record, traits)`, without the work that this does not need."""
+
+        def exact(arrays: Plan, replication: UInt32[Array, ""]) -> Any:
             plan = eqx.combine(arrays, self._frame)
-            record, traits = plan.exactly(replication, *plan.draw(replication))
-            return _packed(record), traits
+            return part(*plan.exactly(replication, *plan.draw(replication)))
 
         placed = jax.jit(exact, in_shardings=SingleDeviceSharding(self.devices[0]))
-        return self._executable("exact", placed, np.uint32(0))
+        return self._executable(name, placed, np.uint32(0))
 
     def _executable(self, variant: object, function: Any, example: Any) -> Callable[..., Any]:
         """`function` compiled, or the executable of an earlier plan that traced the same."""
@@ -209,9 +227,7 @@ class Programs:
         return rows
 
     def run_exactly(self, replication: int) -> Float[np.ndarray, " fields"]:
-        with self._lock:  # the first call may compile
-            exact = self._exact
-        return np.asarray(exact(self._arrays, np.uint32(replication))[0])
+        return np.asarray(self._exact_program()(self._arrays, np.uint32(replication)))
 
     def unpack(self, rows: Rows) -> dict[str, np.ndarray]:
         """The named arrays of these replications."""

@@ -1,5 +1,6 @@
 """What a traced program reveals: its identity, and whether copies of it can run side by side."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ _LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd "  # noqa: SIM905
     "triangular_solve tridiagonal tridiagonal_solve".split()
 )
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
 def _nested(value: Any) -> Iterator[Any]:
@@ -30,6 +32,13 @@ def plain_array(value: Any) -> np.ndarray:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return np.asarray(value)
+
+
+def _text(value: Any) -> bytes:
+    return _ADDRESS.sub("", repr(value)).encode()
+
+
+_type_text = functools.lru_cache(4096)(_text)  # a few types make up most of a program
 
 
 def fingerprint(program: ClosedJaxpr, known: dict[int, str] | None = None) -> str:
@@ -54,15 +63,15 @@ def fingerprint(program: ClosedJaxpr, known: dict[int, str] | None = None) -> st
         elif isinstance(value, np.ndarray | jax.Array):
             digest.update(plain_array(value).tobytes())
         else:
-            digest.update(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).encode())
+            digest.update(_text(value))
 
     def add_variables(variables: Any) -> None:
         for variable in variables:
             if isinstance(variable, Literal):
                 digest.update(plain_array(variable.val).tobytes())
             else:
-                add(numbers.setdefault(variable, len(numbers)))
-            add(variable.aval)
+                digest.update(b"%d" % numbers.setdefault(variable, len(numbers)))
+            digest.update(_type_text(variable.aval))
 
     for constant in program.consts:
         digest.update(plain_array(constant).tobytes())
@@ -78,12 +87,17 @@ def fingerprint(program: ClosedJaxpr, known: dict[int, str] | None = None) -> st
     return digest.hexdigest()
 
 
-def _equations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in program.eqns:
-        yield equation
-        for value in _nested(list(equation.params.values())):
-            if isinstance(value, ClosedJaxpr | Jaxpr):
-                yield from _equations(value)
+def _equations(program: ClosedJaxpr) -> Iterator[JaxprEqn]:
+    """Every equation at any depth. A program that is called many times is read once."""
+    waiting, seen = [program.jaxpr], set()
+    while waiting:
+        for equation in waiting.pop().eqns:
+            yield equation
+            for value in _nested(list(equation.params.values())):
+                inner = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+                if isinstance(inner, Jaxpr) and id(inner) not in seen:
+                    seen.add(id(inner))
+                    waiting.append(inner)
 
 
 def calls_python(program: ClosedJaxpr) -> bool:
