@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.sandwich_covariance import S_hac_simple
+from threadpoolctl import threadpool_limits
 
 import jaxfcf as fcf
 
@@ -99,11 +100,13 @@ def compare_speed(path):
     expected = np.hstack(with_jaxfcf(*sample))
     for contender in contenders.values():
         np.testing.assert_allclose(np.hstack(contender(*sample)), expected, rtol=1e-4)
-    # In turn, so that a drift in the machine's speed hits all.
-    rounds = [
-        [median_seconds(functools.partial(each, *sample), 9) for each in contenders.values()]
-        for _ in range(15)
-    ]
+    # In turn, so that a drift in the machine's speed hits all. On matrices this small more BLAS
+    # threads only slow NumPy, and they spin on into the next contender's turn.
+    with threadpool_limits(1):
+        rounds = [
+            [median_seconds(functools.partial(each, *sample), 9) for each in contenders.values()]
+            for _ in range(15)
+        ]
     times = np.array(rounds).T
     rows = [
         {"fit": name, "ms": 1000 * np.median(t), "speed ÷ the loop's": np.median(times[0] / t)}
