@@ -6,6 +6,7 @@ import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 
 def processes(count):
@@ -19,6 +20,9 @@ def in_fresh_process(function, *arguments):
 
 def peak_gib():
     """This process's peak resident memory so far."""
+    # On Linux, getrusage would count the peak of the process that started this one.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**20
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
