@@ -1,4 +1,4 @@
-"""A plan's two compiled programs: the tuned one for batches, and the exact one behind it."""
+"""A plan's compiled programs: a pilot, the tuned one for batches, and the exact one behind it."""
 
 import hashlib
 import math
