@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfcf as fcf
-from jaxfcf.core import diagnostics
+from jaxfcf.checks import diagnostics
 
 TESTS = {
     "CD": diagnostics.cross_section_dependence,

@@ -1,3 +1,8 @@
+from .arrays import Fit as Fit
+from .arrays import fit as fit
+from .arrays import select_degree as select_degree
+from .arrays import select_rank as select_rank
+from .checks import diagnostics as diagnostics
 from .core import EWC as EWC
 from .core import HAC as HAC
 from .core import HC as HC
@@ -17,7 +22,6 @@ from .core import CrossSectionAverages as CrossSectionAverages
 from .core import EigenvalueRatio as EigenvalueRatio
 from .core import Estimate as Estimate
 from .core import Estimator as Estimator
-from .core import Fit as Fit
 from .core import GrowthRatio as GrowthRatio
 from .core import Lasso as Lasso
 from .core import Observed as Observed
@@ -27,11 +31,6 @@ from .core import RankRegularized as RankRegularized
 from .core import Sample as Sample
 from .core import Status as Status
 from .core import delta as delta
-from .core import diagnostics as diagnostics
-from .core import fit as fit
-from .core import select_degree as select_degree
-from .core import select_rank as select_rank
-from .core import use_compilation_cache as use_compilation_cache
 from .errors import InputError as InputError
 from .errors import JaxfcfWarning as JaxfcfWarning
 from .panel import ReadOptions as ReadOptions
@@ -40,6 +39,7 @@ from .report import Result as Result
 from .report import compare as compare
 from .report import estimate as estimate
 from .report import rank_table as rank_table
+from .runtime import use_compilation_cache as use_compilation_cache
 from .study import PaperDesign as PaperDesign
 from .study import Study as Study
 from .study import load_study as load_study

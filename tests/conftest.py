@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
-from jaxfcf.core.internals import calls
+from jaxfcf.runtime import calls
 
 from . import shapes
 
@@ -15,10 +15,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Entry points are left out: they take anything, and say what is wrong with it.
-KERNELS = "factors bases regression inference numerics diagnostics shortcuts"
-install_import_hook(
-    [f"jaxfcf.core.{name}" for name in KERNELS.split()], f"{shapes.__name__}.checked"
-)
+KERNELS = "core.factors core.bases core.regression core.inference core.numerics"
+install_import_hook([f"jaxfcf.{name}" for name in KERNELS.split()], f"{shapes.__name__}.checked")
 
 # Optimising the tests' small programs takes far longer than running them. Set this to 0 to test
 # the optimised code, as .ci/run does for the check values and the paper's tables.

@@ -9,10 +9,10 @@ from jaxfcf.errors import InputError
 
 def use_compilation_cache() -> None:
     """The cache only saves time, so no trouble with it may stop or clutter a command."""
-    from jaxfcf import core
+    from jaxfcf import runtime
 
     with contextlib.suppress(InputError):
-        core.use_compilation_cache()
+        runtime.use_compilation_cache()
 
 
 def collect_garbage_rarely() -> None:

@@ -1,4 +1,4 @@
-"""Pure array kernels. They know no labels or files."""
+"""The method, as pure functions of arrays. Nothing here warns, or chooses how it is run."""
 
 import lazy_loader
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
 from jaxfcf.core.inference.intervals import Estimate
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import pseudo_inverse, redundancy_tolerance
-from jaxfcf.core.numerics.precision import compiled, divide, root
 from jaxfcf.core.regression.by_unit import regress
 from jaxfcf.core.regression.common import Stack, pool, regress_common, written_out
 from jaxfcf.core.regression.design import Cells, Design, Mask, build_design
@@ -24,6 +24,7 @@ from jaxfcf.core.sample import Sample, checked_sample
 from jaxfcf.core.status import Status
 from jaxfcf.core.validation import require_choice, require_instance
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled
 
 Scalar = Float[Array, ""]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfcf.core.numerics.precision import is_concrete, require_x64_for_float64
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import is_concrete, require_x64_for_float64
 
 
 class Sample(NamedTuple):

@@ -9,17 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfcf.core import (
-    Estimate,
-    Fit,
-    contrast_pairs,
-    contrasted,
-    gaps,
-    low_support,
-    of_contrasts,
-    splits_units,
-    warn,
-)
+from jaxfcf.arrays import Fit, splits_units
+from jaxfcf.checks import gaps, low_support, of_contrasts, warn
+from jaxfcf.core import Estimate, contrast_pairs, contrasted
 from jaxfcf.errors import InputError, JaxfcfWarning
 from jaxfcf.panel import listed
 from jaxfcf.report import responses, tidy

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxfcf.core import CONTRASTS, AbstractVariance, Fit
+from jaxfcf.arrays import Fit
+from jaxfcf.core import CONTRASTS, AbstractVariance
 from jaxfcf.core.validation import require_choice, require_flag, require_level
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, listed, quoted

@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfcf.core import (
-    BASELINES,
-    AbstractVariance,
-    Baseline,
-    Estimate,
-    Status,
-    explained,
-    fit_sample,
-    on_cells,
-)
+from jaxfcf.arrays import fit_sample, on_cells
+from jaxfcf.core import BASELINES, AbstractVariance, Baseline, Estimate, Status, explained
 from jaxfcf.errors import InputError
 from jaxfcf.report.calls import array_level
 from jaxfcf.report.setups import Setup

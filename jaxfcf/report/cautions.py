@@ -4,16 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxfcf.core import (
-    PCA,
-    Check,
-    Estimator,
-    Fit,
-    Verdict,
-    data_concerns,
-    factor_concerns,
-    weak_instruments,
-)
+from jaxfcf.arrays import Check, Fit, Verdict
+from jaxfcf.checks import data_concerns, factor_concerns, weak_instruments
+from jaxfcf.core import PCA, Estimator
 from jaxfcf.panel import Panel, listed
 from jaxfcf.report.calls import array_level
 from jaxfcf.report.omissions import EXPECTED, Omission, describe_omissions

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfcf.core import Check, Fit, Verdict, diagnostics
+from jaxfcf.arrays import Check, Fit, Verdict
+from jaxfcf.checks import diagnostics
 from jaxfcf.panel import quoted
 from jaxfcf.report.calls import array_level
 from jaxfcf.report.render.markup import number, wrapped

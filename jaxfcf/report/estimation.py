@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxfcf.arrays import Fit, check_fits, extract, fit_sample, select_degree
+from jaxfcf.checks import require_usable
 from jaxfcf.core import (
     EWC,
     PCA,
@@ -16,17 +18,11 @@ from jaxfcf.core import (
     AbstractVariance,
     CrossSectionAverages,
     Estimator,
-    Fit,
     Observed,
     Polynomial,
     Sample,
     Slopes,
     Status,
-    check_fits,
-    extract,
-    fit_sample,
-    require_usable,
-    select_degree,
 )
 from jaxfcf.core.validation import require_instance, require_level
 from jaxfcf.errors import InputError, JaxfcfWarning

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfcf.core import Fit, Status, explained
+from jaxfcf.arrays import Fit
+from jaxfcf.core import Status, explained
 from jaxfcf.panel import Panel, date_label, has_lag, has_lead, listed, quoted
 
 # Lags and horizons always cost dates at the ends, so these reasons call for no warning.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
+from jaxfcf.checks import require_valid
 from jaxfcf.core import (
     PCA,
     AbstractRankRule,
@@ -19,16 +20,15 @@ from jaxfcf.core import (
     RankRegularized,
     Spectrum,
     as_numbers,
-    compiled,
     extract_factors,
     is_complete,
     require_no_infinity,
-    require_valid,
 )
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.panel import ReadOptions, is_path, load_wide
 from jaxfcf.report.calls import array_level
+from jaxfcf.runtime import compiled
 
 
 def rules_by_name(max_rank: int) -> dict[str, AbstractRankRule]:

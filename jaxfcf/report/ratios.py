@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfcf.core import LOW_SUPPORT, Estimate, Fit, delta, gaps
+from jaxfcf.arrays import Fit
+from jaxfcf.checks import LOW_SUPPORT, gaps
+from jaxfcf.core import Estimate, delta
 from jaxfcf.errors import InputError
 from jaxfcf.report import tidy
 from jaxfcf.report.asking import asking_arrays, tell

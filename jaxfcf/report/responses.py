@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfcf.core import Estimate, Fit, JointTest, combine, entries, joint_test
+from jaxfcf.arrays import Fit
+from jaxfcf.core import Estimate, JointTest, combine, entries, joint_test
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, quoted
 from jaxfcf.wording import Message

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from jaxfcf.core import WEAK_BELOW, AbstractVariance, Check, Estimator, Fit
+from jaxfcf.arrays import Check, Fit
+from jaxfcf.core import WEAK_BELOW, AbstractVariance, Estimator
 from jaxfcf.core.validation import require_flag, require_level
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, quoted

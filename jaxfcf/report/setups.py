@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfcf.core import Estimator, Fit, Sample
+from jaxfcf.arrays import Fit
+from jaxfcf.core import Estimator, Sample
 from jaxfcf.panel import Panel
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxfcf.core import Estimate, Estimator, Polynomial
-from jaxfcf.core.internals.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.study.answers import TARGETS, Answer, Answers, Health, OwnAnswers, Questions
 from jaxfcf.study.engine.hardware import pilot_size
 from jaxfcf.study.engine.programs import Answering, entries

@@ -11,24 +11,24 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from jaxfcf.arrays import Fit
+from jaxfcf.checks import CENTRING_TRAP
 from jaxfcf.core import (
-    CENTRING_TRAP,
     PCA,
     AbstractBasis,
     AbstractFactorSource,
     Estimator,
-    Fit,
     Polynomial,
     Sample,
     Status,
     as_floats,
     as_numbers,
     checked_sample,
-    is_concrete,
 )
-from jaxfcf.core.internals.snapshots import frozen
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.runtime import is_concrete
+from jaxfcf.runtime.snapshots import frozen
 from jaxfcf.study.answers import Health, health_of
 from jaxfcf.study.engine.hardware import Machine, pilot_size
 from jaxfcf.study.engine.programs import entries

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxfcf.core import Estimator
-from jaxfcf.core.internals.tracing import plain_array
+from jaxfcf.runtime.tracing import plain_array
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.engine.schedule import Record
 from jaxfcf.study.request import Request

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxfcf.core import CENTRING_TRAP, Sample, Status
+from jaxfcf.checks import CENTRING_TRAP
+from jaxfcf.core import Sample, Status
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.study import layouts, storage

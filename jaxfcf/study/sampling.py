@@ -10,15 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxfcf.core import KeepsPrecision, Sample, as_numbers, checked_sample
-from jaxfcf.core.internals.snapshots import (
-    Snapshot,
-    current,
-    float32_constants,
-    holds_user_code,
-)
-from jaxfcf.core.internals.threefry import THREEFRY_4X32
+from jaxfcf.core import Sample, as_numbers, checked_sample
 from jaxfcf.errors import InputError
+from jaxfcf.runtime import KeepsPrecision
+from jaxfcf.runtime.snapshots import Snapshot, current, float32_constants, holds_user_code
+from jaxfcf.runtime.threefry import THREEFRY_4X32
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Drawing, entries
 from jaxfcf.study.engine.tuned import Batch

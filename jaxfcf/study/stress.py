@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxfcf.arrays import extract, on_cells
 from jaxfcf.core import (
     BASELINES,
     AbstractFactorSource,
@@ -17,8 +18,6 @@ from jaxfcf.core import (
     Factors,
     Polynomial,
     Sample,
-    extract,
-    on_cells,
 )
 from jaxfcf.errors import InputError
 from jaxfcf.report import Result, array_level, frame_text, paragraphs

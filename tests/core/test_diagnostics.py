@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfcf as fcf
 from bench import diagnostics as study
-from jaxfcf.core import diagnostics
+from jaxfcf.checks import diagnostics
 
 from . import panels
 from .panels import QUADRATIC, assert_close

@@ -7,11 +7,11 @@ import pytest
 from jax import lax
 
 import jaxfcf as fcf
-from jaxfcf.core.internals import calls
-from jaxfcf.core.internals.interpreter import Account, BetterCompiled, interpret
-from jaxfcf.core.internals.operations import OPERATIONS
-from jaxfcf.core.numerics.precision import compiled
 from jaxfcf.core.numerics.signs import fixed_signs
+from jaxfcf.runtime import calls
+from jaxfcf.runtime.interpreter import Account, BetterCompiled, interpret
+from jaxfcf.runtime.operations import OPERATIONS
+from jaxfcf.runtime.precision import compiled
 
 ODD = np.array([np.nan, np.inf, -np.inf, 0, -0.0, 0.5, -0.5, 1.5, 2.5, -2.5, 3e10, -7.25])
 WHOLE = np.array([0, 1, -1, 2, -2, 3, 7, -7, 4, 9, -12, 2], np.int32)

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxfcf as fcf
-from jaxfcf.core.concerns import CENTRING_TRAP, factor_concerns
+from jaxfcf.checks.concerns import CENTRING_TRAP, factor_concerns
 from jaxfcf.core.factors.source import extract_factors
 
 UNITS, PERIODS, SERIES = 3, 40, 12

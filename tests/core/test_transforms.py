@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfcf as fcf
-from jaxfcf.core import diagnostics
+from jaxfcf.checks import diagnostics
 from jaxfcf.core.regression.model import fit_model
 
 from . import panels

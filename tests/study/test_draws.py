@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import jaxfcf as fcf
-from jaxfcf.core.internals.compiler import accepted
-from jaxfcf.core.internals.draws import with_quick_draws
-from jaxfcf.core.internals.elementary import inverse_erf, log
-from jaxfcf.core.internals.snapshots import snapshot
-from jaxfcf.core.internals.threefry import THREEFRY_4X32
+from jaxfcf.runtime.compiler import accepted
+from jaxfcf.runtime.draws import with_quick_draws
+from jaxfcf.runtime.elementary import inverse_erf, log
+from jaxfcf.runtime.snapshots import snapshot
+from jaxfcf.runtime.threefry import THREEFRY_4X32
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.normals import standard_normal
 from jaxfcf.study.sampling import GENERATORS, Sampler, key_of
@@ -72,7 +72,7 @@ def test_a_rewritten_design_draws_what_jax_draws(generator):
 
 
 def test_a_rewrite_that_fails_leaves_the_plain_design(monkeypatch):
-    monkeypatch.setattr("jaxfcf.core.internals.draws._replacement", lambda equation: [])
+    monkeypatch.setattr("jaxfcf.runtime.draws._replacement", lambda equation: [])
     key = jax.random.key(0)
     assert with_quick_draws(snapshot(jax.random.normal, key), key) == jax.random.normal(key)
 

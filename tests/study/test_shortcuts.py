@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 import jaxfcf as fcf
+from jaxfcf.arrays.plans import Shortcut
 from jaxfcf.core.factors.lanczos import quick_factors
-from jaxfcf.core.internals.repeats import without_repeats
-from jaxfcf.core.internals.snapshots import snapshot
 from jaxfcf.core.regression.by_unit import regress
 from jaxfcf.core.regression.normal_equations import solve_normal_equations
 from jaxfcf.core.regression.regressors import Regressors
-from jaxfcf.core.shortcuts import Shortcut
+from jaxfcf.runtime.repeats import without_repeats
+from jaxfcf.runtime.snapshots import snapshot
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.request import Request
 

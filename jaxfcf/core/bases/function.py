@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis
-from jaxfcf.core.internals.snapshots import AbstractFreezable, Snapshot, unrounded_snapshot
-from jaxfcf.core.numerics.precision import is_concrete
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import is_concrete
+from jaxfcf.runtime.snapshots import AbstractFreezable, Snapshot, unrounded_snapshot
 
 
 def _as_array(function: Callable[[Array], Any], dose: Float[Array, ""]) -> Array:

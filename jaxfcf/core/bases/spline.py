@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 

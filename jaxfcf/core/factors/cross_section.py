@@ -17,13 +17,13 @@ from jaxfcf.core.factors.source import (
     alternate_halves,
     with_constant,
 )
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import (
     column_lengths,
     orthonormalise,
     pseudo_inverse,
     redundancy_tolerance,
 )
-from jaxfcf.core.numerics.precision import divide
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message
 

@@ -12,7 +12,7 @@ from jaxfcf.core.factors.pca import PCA, scores_and_loadings, standardised
 from jaxfcf.core.factors.rank import Spectrum
 from jaxfcf.core.factors.rank_ratios import AbstractRatioRule, EigenvalueRatio, GrowthRatio
 from jaxfcf.core.factors.source import Factors, with_constant
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 
 Gram = Float[Array, "size size"]
 

@@ -19,8 +19,8 @@ from jaxfcf.core.factors.source import (
     alternate_halves,
     with_constant,
 )
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
-from jaxfcf.core.numerics.precision import divide, root
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.factors.pca import smaller_gram, standardised
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum, rounding_error
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 
 
 class AbstractRatioRule(AbstractRankRule):

@@ -17,8 +17,8 @@ from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
-from jaxfcf.core.numerics.precision import compiled
 from jaxfcf.core.sample import Sample
+from jaxfcf.runtime.precision import compiled
 
 MOST_EXTRAS = 8
 DATES_PER_SLOPE_FACTOR = 6

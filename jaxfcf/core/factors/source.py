@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import pseudo_inverse
-from jaxfcf.core.numerics.precision import compiled, divide, is_concrete
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled, is_concrete
 from jaxfcf.wording import Message, setting
 
 CORRECTION = setting("the correction", "--jackknife")

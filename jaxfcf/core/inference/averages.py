@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.inference.targets import AbstractForm
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.regression.model import Cells, Mask, Model
 from jaxfcf.core.regression.regressors import Regressors
 

@@ -10,8 +10,8 @@ from jaxfcf.core.inference.ewc import AbstractCosineVariance, cosine_phase, cosi
 from jaxfcf.core.inference.kernels import MAX_AUTOCORRELATION, autocorrelation
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import Uncertainty
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import whitener
-from jaxfcf.core.numerics.precision import divide, root
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message, setting

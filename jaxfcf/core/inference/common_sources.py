@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxfcf.core.inference import regression_error
 from jaxfcf.core.inference.scores import Scores, UnitScores
 from jaxfcf.core.inference.sources import PaperSources, Sources
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.by_unit import Shared
 from jaxfcf.core.regression.design import Cells
 

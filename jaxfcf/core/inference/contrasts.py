@@ -15,9 +15,10 @@ from jaxfcf.core.inference.intervals import Estimate
 from jaxfcf.core.inference.joint import along_first_axis, common_origin
 from jaxfcf.core.inference.scores import Scores, TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import whitener
-from jaxfcf.core.numerics.precision import compiled, divide, root
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled
 
 CONTRASTS = ("reference", "pairwise", "equal")
 MOST_COMPARED = 100  # the work grows with the square of the groups, or faster

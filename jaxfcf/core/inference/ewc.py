@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.inference.scores import TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance, Projections
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 
 
 class AbstractCosineVariance(AbstractVariance):

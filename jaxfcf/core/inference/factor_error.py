@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, Int
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.inference.averages import Averages
 from jaxfcf.core.inference.scores import FactorScores
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import pseudo_inverse
-from jaxfcf.core.numerics.precision import divide, root
 from jaxfcf.core.numerics.signs import fixed_signs
 from jaxfcf.core.regression.model import Cells
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxfcf.core.inference.kernels import KERNELS, andrews_bandwidth, kernel_projections
 from jaxfcf.core.inference.scores import Scores, TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance, Projections, Uncertainty
-from jaxfcf.core.numerics.precision import is_concrete
 from jaxfcf.core.validation import require_choice, require_flag
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import is_concrete
 
 
 class AbstractPaperVariance(AbstractVariance):

@@ -17,8 +17,9 @@ from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.inference.targets import AbstractForm, Doses
 from jaxfcf.core.inference.variance import AbstractVariance, Uncertainty
-from jaxfcf.core.numerics.precision import compiled, root
+from jaxfcf.core.numerics.guarded import root
 from jaxfcf.core.regression.model import Model
+from jaxfcf.runtime.precision import compiled
 
 
 class Question(eqx.Module):

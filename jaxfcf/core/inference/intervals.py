@@ -15,9 +15,9 @@ from jaxfcf.core.inference.student import (
     known_pvalue,
     two_sided_tail,
 )
-from jaxfcf.core.numerics.precision import compiled, is_concrete, require_x64_for_float64
 from jaxfcf.core.validation import require_level
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
 from jaxfcf.wording import Message, setting
 
 Values = Float[Array, "*shape"]

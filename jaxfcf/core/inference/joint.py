@@ -16,8 +16,9 @@ from jaxfcf.core.inference.infer import Question, estimate_of
 from jaxfcf.core.inference.intervals import Estimate
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.numerics.precision import compiled, divide, is_concrete, require_x64_for_float64
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
 
 Matrix = Float[Array, "rows columns"]
 

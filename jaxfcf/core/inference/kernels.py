@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfcf.core.inference.scores import TimeScores
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 
 Values = Float[Array, "*shape"]
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.regression.regressors import Regressors
 

@@ -11,7 +11,7 @@ from jaxfcf.core.inference import factor_error, regression_error
 from jaxfcf.core.inference.averages import Averages, Units
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.model import Cells
 
 Table = Float[Array, "outputs units"]

@@ -13,7 +13,7 @@ import scipy.special
 from jax.scipy.special import betainc, erfc, gammaln, ndtri
 from jaxtyping import Array, Float
 
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 
 Values = Float[Array, "*shape"]
 

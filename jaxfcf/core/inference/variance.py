@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfcf.core.inference.scores import Scores, TimeScores
-from jaxfcf.core.numerics.precision import divide
+from jaxfcf.core.numerics.guarded import divide
 
 Outputs = Float[Array, " outputs"]
 Projections = tuple[Float[Array, "rows count"], Float[Array, "#rows count"]]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.numerics.precision import divide, root
+from jaxfcf.core.numerics.guarded import divide, root
 
 
 class Orthonormal(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.bases.basis import dose_range
+from jaxfcf.core.numerics.guarded import root
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, redundancy_tolerance
-from jaxfcf.core.numerics.precision import root
 from jaxfcf.core.regression.by_unit import (
     Columns,
     Output,

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
-from jaxfcf.core.numerics.precision import compiled
 from jaxfcf.core.regression.by_unit import Columns
 from jaxfcf.core.regression.common import map_regressions
 from jaxfcf.core.regression.model import Model
+from jaxfcf.runtime.precision import compiled
 
 WEAK_BELOW = 10  # Staiger and Stock's rule of thumb
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, redundancy_tolerance
-from jaxfcf.core.numerics.precision import divide
 from jaxfcf.core.regression.by_unit import Columns, map_units
 from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.core.regression.selection import AbstractSelection, Selected

@@ -14,7 +14,6 @@ from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.core.status import Status
 
 MAX_COLUMNS = 32  # the work of the Cholesky steps grows with the cube of their number
-_FEW_COLUMNS = 10  # for a running sum of each pair; more are quicker as a matrix product
 _ERROR_LIMIT = 1e-9  # on the squared condition number × epsilon
 
 
@@ -55,24 +54,10 @@ def squared_lengths(regressors: Regressors, observed: Mask) -> Float[Array, "uni
 def _gram(
     regressors: Regressors, outcome: Cells, observed: Mask
 ) -> Float[Array, "columns columns units"]:
-    """Σ_t v_it v_it′ for v = (w, y). With few columns, w is never written out."""
-    assert regressors.controls is not None
-    factors = list(regressors.factors.T[:, None])
-    treated = [term * factor for term in regressors.terms for factor in factors]
-    columns = [
-        jnp.where(observed, v, 0) for v in (*factors, *regressors.controls, *treated, outcome)
-    ]
-    if len(columns) > _FEW_COLUMNS:
-        v = jnp.concatenate([*regressors.blocks(len(outcome)), outcome[:, None]], axis=1)
-        v = jax.lax.optimization_barrier(jnp.where(observed[:, None], v, 0))
-        return jnp.moveaxis(jax.lax.optimization_barrier(v @ v.swapaxes(1, 2)), 0, 2)
-    upper = np.triu_indices(len(columns))
-    products = [columns[a] * columns[b] for a, b in zip(*upper, strict=True)]
-    zeros = [np.zeros((), outcome.dtype)] * len(products)
-    sums = jax.lax.reduce(products, zeros, lambda a, b: list(map(jax.lax.add, a, b)), [1])
-    place = np.empty((len(columns), len(columns)), int)
-    place[upper] = place.T[upper] = np.arange(len(products))
-    return jnp.stack(sums)[place]
+    """Σ_t v_it v_it′ for v = (w, y)."""
+    v = jnp.concatenate([*regressors.blocks(len(outcome)), outcome[:, None]], axis=1)
+    v = jax.lax.optimization_barrier(jnp.where(observed[:, None], v, 0))
+    return jnp.moveaxis(jax.lax.optimization_barrier(v @ v.swapaxes(1, 2)), 0, 2)
 
 
 def solve_normal_equations(

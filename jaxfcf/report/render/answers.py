@@ -5,7 +5,8 @@ from typing import Protocol
 
 import pandas as pd
 
-from jaxfcf.core import AbstractVariance, Fit
+from jaxfcf.arrays import Fit
+from jaxfcf.core import AbstractVariance
 
 Question = Callable[..., pd.DataFrame]
 

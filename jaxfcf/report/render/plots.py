@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jaxfcf.core import LOW_SUPPORT
+from jaxfcf.checks import LOW_SUPPORT
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, Transform

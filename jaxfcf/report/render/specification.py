@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfcf.arrays import Fit
 from jaxfcf.core import (
     HAC,
     PCA,
@@ -15,7 +16,6 @@ from jaxfcf.core import (
     Bootstrap,
     BSpline,
     Estimator,
-    Fit,
     Polynomial,
     Status,
 )

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxfcf.core.internals.compiler import compiler_options, staying_a_loop
-from jaxfcf.core.internals.draws import with_quick_draws
-from jaxfcf.core.internals.repeats import without_repeats
-from jaxfcf.core.internals.snapshots import Snapshot
+from jaxfcf.runtime.compiler import compiler_options, staying_a_loop
+from jaxfcf.runtime.draws import with_quick_draws
+from jaxfcf.runtime.repeats import without_repeats
+from jaxfcf.runtime.snapshots import Snapshot
 from jaxfcf.study.engine.hardware import Machine
 
 Rows = Int[np.ndarray, " rows"]

@@ -10,10 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfcf.core import Estimator, Fit, Sample
-from jaxfcf.core.internals.draws import with_quick_draws
-from jaxfcf.core.internals.snapshots import Snapshot, current, snapshot
-from jaxfcf.core.shortcuts import (
+from jaxfcf.arrays import Fit
+from jaxfcf.arrays.plans import (
     USUAL,
     Shortcut,
     boldest,
@@ -21,6 +19,9 @@ from jaxfcf.core.shortcuts import (
     quick_fits,
     usual_shortcut,
 )
+from jaxfcf.core import Estimator, Sample
+from jaxfcf.runtime.draws import with_quick_draws
+from jaxfcf.runtime.snapshots import Snapshot, current, snapshot
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Answering, Drawing, Rows
 

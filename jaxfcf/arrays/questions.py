@@ -9,29 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfcf.core.factors.source import Factors
-from jaxfcf.core.inference.contrasts import contrasted
-from jaxfcf.core.inference.doubts import gaps, low_support, of_contrasts, warn
-from jaxfcf.core.inference.ewc import EWC
-from jaxfcf.core.inference.groups import checked_groups, splits_units
-from jaxfcf.core.inference.infer import Question, first_output, infer
-from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.core.inference.joint import with_origin
-from jaxfcf.core.inference.options import (
+from jaxfcf.arrays.groups import checked_groups, splits_units
+from jaxfcf.arrays.options import (
     Options,
     checked_averaging,
     checked_doses,
     checked_policy,
     in_precision_of,
 )
+from jaxfcf.checks.doubts import gaps, low_support, of_contrasts, warn
+from jaxfcf.core.factors.source import Factors
+from jaxfcf.core.inference.contrasts import contrasted
+from jaxfcf.core.inference.ewc import EWC
+from jaxfcf.core.inference.infer import Question, first_output, infer
+from jaxfcf.core.inference.intervals import Estimate
+from jaxfcf.core.inference.joint import with_origin
 from jaxfcf.core.inference.targets import AbstractForm, Coefficients, Doses, Marginal, Policy
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.numerics.precision import compiled, is_concrete
 from jaxfcf.core.regression.first_stage import first_stage_statistic
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.sample import as_numbers
 from jaxfcf.core.validation import require_count, require_flag, require_instance
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled, is_concrete
 from jaxfcf.wording import Message
 
 By = Literal["unit", "time"] | Int[ArrayLike, "*cells"] | None

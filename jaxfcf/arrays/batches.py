@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from jaxfcf.core.factors import lanczos
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, extract_factors
-from jaxfcf.core.internals.batching import in_turn_under_vmap
 from jaxfcf.core.regression.by_unit import Regression, regress
 from jaxfcf.core.regression.design import Cells, Mask
 from jaxfcf.core.regression.normal_equations import MAX_COLUMNS, solve_normal_equations
 from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.core.status import Status
+from jaxfcf.runtime.batching import in_turn_under_vmap
 
 _WIDTHS = (2, 4)  # each has a solver of its own to compile
 

@@ -8,19 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import PyTree
 
-from jaxfcf.core.internals.calls import jitted
-from jaxfcf.core.internals.snapshots import (
-    afresh,
-    frozen,
-    holds_user_code,
-    parts,
-    snapshot,
-)
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.calls import jitted
+from jaxfcf.runtime.snapshots import afresh, frozen, holds_user_code, parts, snapshot
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -125,15 +118,3 @@ def _from_pickle(leaf: Any) -> Any:
 def is_concrete(tree: PyTree) -> bool:
     """Whether values can be inspected: false under jit, vmap and grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def divide(numerator: ArrayLike, denominator: ArrayLike) -> Float[Array, "..."]:
-    """The quotient, or zero where the denominator is zero, with finite gradients there."""
-    zero = jnp.asarray(denominator) == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
-
-
-def root(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, with a finite gradient at zero. NaN stays NaN."""
-    zero = square <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))

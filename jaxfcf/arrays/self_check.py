@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfcf.core.assumptions import constant_effect, constant_share, few_extras, share_explained
-from jaxfcf.core.concerns import require_usable
-from jaxfcf.core.estimator import Estimator, extract, fit_sample
+from jaxfcf.arrays.fit import extract, fit_sample
+from jaxfcf.arrays.questions import Fit
+from jaxfcf.checks.assumptions import constant_effect, constant_share, few_extras, share_explained
+from jaxfcf.checks.concerns import require_usable
+from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.inference.hac import AbstractPaperVariance
 from jaxfcf.core.inference.intervals import Estimate
 from jaxfcf.core.inference.joint import along_first_axis, delta
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.numerics.precision import compiled, divide
-from jaxfcf.core.questions import Fit
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import AUGMENT, UNCHECKED, Status
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled
 from jaxfcf.wording import Message
 
 Scalar = Float[Array, ""]

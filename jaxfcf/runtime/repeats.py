@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, primitives
 
-from jaxfcf.core.internals.snapshots import Snapshot
-from jaxfcf.core.internals.tracing import hash_of
+from jaxfcf.runtime.snapshots import Snapshot
+from jaxfcf.runtime.tracing import hash_of
 
 _LONG = 30  # steps; a shorter function is compared whole
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxfcf.core.internals.operations import OPERATIONS
+from jaxfcf.runtime.operations import OPERATIONS
 
 # Costs, in about microseconds. Compiling a step takes twice its allowance or more.
 _STEP, _ENTRY, _ALLOWANCE_PER_STEP = 5, 0.002, 500

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxfcf.core.internals.tracing import constants_within, facts, hash_of
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.tracing import constants_within, facts, hash_of
 
 _edition = jax.make_user_context(None)  # part of the key of each of JAX's caches
 _truly_single: set[str] = set()

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.numerics.precision import is_concrete
 from jaxfcf.core.regression.model import Model
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import is_concrete
 from jaxfcf.wording import Message, setting
 
 LEAST_CLUSTERS = 5  # with fewer, an interval rests on their being normal and alike

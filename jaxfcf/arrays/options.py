@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfcf.arrays.groups import checked_clusters, checked_where
 from jaxfcf.core.inference.averages import Averaging
 from jaxfcf.core.inference.contrasts import CONTRASTS
-from jaxfcf.core.inference.groups import checked_clusters, checked_where
-from jaxfcf.core.numerics.precision import compiled, is_concrete, require_x64_for_float64
 from jaxfcf.core.regression.model import Model
 from jaxfcf.core.sample import as_numbers
 from jaxfcf.core.validation import require_choice, require_flag
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
 
 SCOPES = ("population", "units", "sample")
 

@@ -5,15 +5,15 @@ import warnings
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfcf.core.concerns import CENTRING_TRAP, factor_concerns, require_valid
+from jaxfcf.checks.concerns import CENTRING_TRAP, factor_concerns, require_valid
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.rank import AbstractRankRule
 from jaxfcf.core.factors.rank_ratios import GrowthRatio
 from jaxfcf.core.factors.source import extract_factors, is_complete
-from jaxfcf.core.numerics.precision import is_concrete
 from jaxfcf.core.sample import as_floats, require_no_infinity
 from jaxfcf.core.validation import require_instance
 from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.runtime.precision import is_concrete
 
 
 def select_rank(

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfcf.arrays.fit import fit_sample
+from jaxfcf.checks.concerns import require_usable
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.concerns import require_usable
-from jaxfcf.core.estimator import Estimator, Slopes, fit_sample
+from jaxfcf.core.estimator import Estimator, Slopes
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import AbstractFactorSource
+from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
-from jaxfcf.core.numerics.precision import compiled, divide, is_concrete
 from jaxfcf.core.regression.by_unit import Columns
 from jaxfcf.core.regression.common import map_regressions
 from jaxfcf.core.regression.model import Cells, Model
@@ -21,6 +22,7 @@ from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import Status
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.runtime.precision import compiled, is_concrete
 from jaxfcf.wording import Message, Term
 
 Series = Float[Array, " periods"]

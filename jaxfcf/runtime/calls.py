@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxfcf.core.internals.compiler import compiler_options, outside_any_trace
-from jaxfcf.core.internals.interpreter import Account, interpret
-from jaxfcf.core.internals.snapshots import Snapshot, as_cached, parts
+from jaxfcf.runtime.compiler import compiler_options, outside_any_trace
+from jaxfcf.runtime.interpreter import Account, interpret
+from jaxfcf.runtime.snapshots import Snapshot, as_cached, parts
 
 Output = TypeVar("Output")
 

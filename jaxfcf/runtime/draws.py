@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Var, check_jaxpr, primitives
 from jaxtyping import Array, UInt64
 
-from jaxfcf.core.internals.elementary import inverse_erf, stored_pair
-from jaxfcf.core.internals.snapshots import Snapshot
+from jaxfcf.runtime.elementary import inverse_erf, stored_pair
+from jaxfcf.runtime.snapshots import Snapshot
 
 _KEY_MAKERS = (primitives.random_fold_in_p, primitives.random_split_p)
 

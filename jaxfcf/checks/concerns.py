@@ -1,20 +1,25 @@
 """What a direct call can tell the user about a fit, and compiled code cannot."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxfcf.core.assumptions import constant_effect, data_concerns
+from jaxfcf.checks.assumptions import constant_effect, data_concerns
 from jaxfcf.core.factors.rank import numerical_rank
 from jaxfcf.core.factors.source import CORRECTION, Factors, is_centred
-from jaxfcf.core.questions import Fit
 from jaxfcf.core.regression.first_stage import WEAK_BELOW
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import AUGMENT, Status
 from jaxfcf.errors import InputError, JaxfcfWarning
 from jaxfcf.wording import Message, setting
+
+if TYPE_CHECKING:
+    from jaxfcf.arrays.questions import Fit
 
 CENTRING_TRAP = Message(
     "{X} is centred, so every factor has mean zero. That forces the average effect of a linear "

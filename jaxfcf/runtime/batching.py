@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from jaxfcf.core.internals.snapshots import as_cached
+from jaxfcf.runtime.snapshots import as_cached
 
 Output = TypeVar("Output")
 

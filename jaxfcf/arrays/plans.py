@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.estimator import Estimator, Extraction, fit_models, source_and_series
+from jaxfcf.arrays.fit import Extraction, fit_models, source_and_series
+from jaxfcf.arrays.questions import Fit
+from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors import lanczos
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.roles import extra_factors, moving_series
 from jaxfcf.core.factors.source import Factors
-from jaxfcf.core.numerics.precision import compiled
-from jaxfcf.core.questions import Fit
 from jaxfcf.core.regression.by_unit import regress
 from jaxfcf.core.regression.design import every_cell
 from jaxfcf.core.regression.model import fit_model
 from jaxfcf.core.regression.normal_equations import solve_normal_equations
 from jaxfcf.core.sample import Sample
+from jaxfcf.runtime.precision import compiled
 
 USUAL = 0.9  # an assumption is made if it holds in this share of the pilot
 

@@ -1,0 +1,12 @@
+from .fit import extract as extract
+from .fit import fit as fit
+from .fit import fit_sample as fit_sample
+from .groups import splits_units as splits_units
+from .questions import By as By
+from .questions import Fit as Fit
+from .select_degree import select_degree as select_degree
+from .select_rank import select_rank as select_rank
+from .self_check import Check as Check
+from .self_check import Verdict as Verdict
+from .self_check import check_fits as check_fits
+from .self_check import on_cells as on_cells

@@ -1,0 +1,12 @@
+from . import diagnostics as diagnostics
+from .assumptions import data_concerns as data_concerns
+from .concerns import CENTRING_TRAP as CENTRING_TRAP
+from .concerns import factor_concerns as factor_concerns
+from .concerns import require_usable as require_usable
+from .concerns import require_valid as require_valid
+from .concerns import weak_instruments as weak_instruments
+from .doubts import LOW_SUPPORT as LOW_SUPPORT
+from .doubts import gaps as gaps
+from .doubts import low_support as low_support
+from .doubts import of_contrasts as of_contrasts
+from .doubts import warn as warn
