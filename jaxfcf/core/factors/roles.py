@@ -82,9 +82,10 @@ def moving_series(sample: Sample) -> Float[Array, "periods series"]:
 
 class _AsManyAsFit(AbstractRankRule):
     max_rank: int = eqx.field(static=True)
+    series_per_factor: int = eqx.field(static=True)
 
     def limit(self, spectrum: Spectrum) -> Int[Array, ""]:
-        by_series = spectrum.series.astype(jnp.int32) // SERIES_PER_FACTOR
+        by_series = spectrum.series.astype(jnp.int32) // self.series_per_factor
         return jnp.minimum(by_series, spectrum.numerical_rank.astype(jnp.int32)).clip(
             max=self.max_rank
         )
@@ -93,14 +94,23 @@ class _AsManyAsFit(AbstractRankRule):
         return self.limit(spectrum)
 
 
-@compiled("complete")
-def extra_factors(series: Float[Array, "periods series"], complete: bool) -> Extras:
-    """min(8, ⌊L/4⌋, ⌊T/2⌋) components of `moving_series`. Missing cells are filled by EM."""
+@compiled("complete", "rank")
+def extra_factors(
+    series: Float[Array, "periods series"], complete: bool, rank: int | None = None
+) -> Extras:
+    """`rank` components of `moving_series`, or min(8, ⌊L/4⌋, ⌊(T − 1)/2⌋). EM fills missing cells.
+
+    `count` is lower if the series have fewer components than that.
+    """
     periods, count = series.shape
-    most = min(MOST_EXTRAS, count // SERIES_PER_FACTOR, (periods - 1) // 2)
+    if rank is None:
+        each = SERIES_PER_FACTOR
+        most = min(MOST_EXTRAS, count // each, (periods - 1) // 2)
+    else:
+        each, most = 1, min(rank, count, periods - 1)
     if most < 1:
         return Extras(series[:, :0], jnp.zeros((), jnp.int32), jnp.asarray(False))
-    source = PCA(_AsManyAsFit(most), standardize=True, max_iterations=_EM_STEPS)
+    source = PCA(_AsManyAsFit(most, each), standardize=True, max_iterations=_EM_STEPS)
     factors = source.extract(jnp.where(jnp.isinf(series), jnp.nan, series), complete)
     frozen = jax.lax.stop_gradient(factors)
     left = jnp.sum(frozen.residuals(slice(None)) ** 2)
