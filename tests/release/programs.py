@@ -1,8 +1,4 @@
-"""What a release offers, and what some ordinary programs get from it.
-
-`python -m tests.release.programs FILE` records both for the jaxfcf that Python finds. A record is
-made once, from a release, and is never edited.
-"""
+"""What a release offers, and what some ordinary programs get from it."""
 
 import contextlib
 import importlib
@@ -10,9 +6,7 @@ import inspect
 import io
 import json
 import os
-import sys
 import tempfile
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -93,7 +87,7 @@ def table():
     return pd.DataFrame({name: v.ravel() for name, v in columns.items()}, rows).reset_index()
 
 
-def _numbers(estimate):
+def numbers(estimate):
     return np.array([estimate.value, estimate.se, *estimate.interval()]).tolist()
 
 
@@ -104,12 +98,12 @@ def linear_fit():
         "rank": int(fit.rank),
         "coef": np.asarray(fit.coef).tolist(),
         "factors": np.asarray(fit.factors.values).tolist(),
-        "overall": _numbers(fit.ame()),
-        "by unit": _numbers(fit.ame("unit")),
-        "by date": _numbers(fit.ame("time", fcf.HC())),
-        "qs": _numbers(fit.ame(variance=fcf.HAC("qs"))),
-        "bootstrap": _numbers(fit.ame(variance=fcf.Bootstrap(0, 199))),
-        "policy": _numbers(fit.effect(fit.dose + 1, scope="units")),
+        "overall": numbers(fit.ame()),
+        "by unit": numbers(fit.ame("unit")),
+        "by date": numbers(fit.ame("time", fcf.HC())),
+        "qs": numbers(fit.ame(variance=fcf.HAC("qs"))),
+        "bootstrap": numbers(fit.ame(variance=fcf.Bootstrap(0, 199))),
+        "policy": numbers(fit.effect(fit.dose + 1, scope="units")),
         "serial correlation": np.array(module.serial_correlation(fit)).tolist(),
     }
 
@@ -117,7 +111,7 @@ def linear_fit():
 def spline_fit():
     fit = fcf.fit(*arrays()[:4], basis=fcf.BSpline(1), factors=fcf.PCA(2))
     curve = fit.curve(np.array([0.0, 1.0]))
-    return {"breaks": np.asarray(fit.model.basis.breaks).tolist(), "curve": _numbers(curve)}
+    return {"breaks": np.asarray(fit.model.basis.breaks).tolist(), "curve": numbers(curve)}
 
 
 def gradient_with_instrument():
@@ -175,16 +169,3 @@ PROGRAMS = (
     command_line_json,
     studies,
 )
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", fcf.JaxfcfWarning)
-    record = {"interface": interface(), "flags": flags()}
-    record["programs"] = {program.__name__: program() for program in PROGRAMS}
-    lines = (
-        f"{json.dumps(part)}: {{\n"
-        + ",\n".join(f" {json.dumps(name)}: {json.dumps(value)}" for name, value in items.items())
-        + "\n}"
-        for part, items in record.items()
-    )
-    Path(sys.argv[1]).write_text("{" + ",\n".join(lines) + "}\n")

@@ -1,11 +1,16 @@
 """A program that was written against a release keeps working, and keeps its numbers."""
 
 import json
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from . import programs
+import jaxfcf as fcf
+
+from . import models, programs
+from .record import PROGRAMS
 
 RECORDS = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
@@ -55,6 +60,20 @@ def assert_holds(now, before, place):
 
 
 @pytest.mark.filterwarnings("ignore::jaxfcf.JaxfcfWarning")
-@pytest.mark.parametrize("program", programs.PROGRAMS, ids=lambda program: program.__name__)
-def test_programs_keep_their_results(release, program, users_broadcasting):
-    assert_holds(program(), release["programs"][program.__name__], program.__name__)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_keep_their_results(name, users_broadcasting):
+    now = PROGRAMS[name]()
+    results = {release: record["programs"].get(name) for release, record in RECORDS.items()}
+    assert any(results.values())
+    for release, before in results.items():
+        assert_holds(now, before or {}, f"{release}, {name}")
+
+
+@pytest.mark.filterwarnings("ignore::jaxfcf.JaxfcfWarning")
+def test_a_checkpoint_of_several_estimators_opens_whole_and_is_extended(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "c3c7f71.npz", tmp_path)
+    rows = pd.DataFrame(RECORDS["c3c7f71"]["checkpoint"])
+    stored = rows[rows["replication"] < 6]
+    assert_holds(fcf.load_study(path).to_frame().to_dict("list"), stored.to_dict("list"), "stored")
+    longer = models.several_estimators(8, path).to_frame()
+    assert_holds(longer.to_dict("list"), rows.to_dict("list"), "extended")
