@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,8 @@ from jaxfcf.core.factors.source import CORRECTION, Factors, is_centred
 from jaxfcf.core.regression.first_stage import WEAK_BELOW
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import AUGMENT, Status
-from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
 from jaxfcf.wording import Message, setting
 
 if TYPE_CHECKING:
@@ -143,4 +143,4 @@ def warn_of_concerns(fit: Fit, sample: Sample, augment: bool | None) -> None:
     elif augment is None and CENTRING_TRAP not in found:
         found += constant_effect(fit.model)
     for concern in found:
-        warnings.warn(JaxfcfWarning(concern), stacklevel=3)
+        warn(concern)

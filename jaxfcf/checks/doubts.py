@@ -1,7 +1,5 @@
 """Why an estimate has no value or no interval, and when it is mostly extrapolated."""
 
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxfcf.core.inference.bootstrap import LEAST_DATES, LEAST_UNITS
 from jaxfcf.core.inference.contrasts import JointTest
 from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.errors import JaxfcfWarning
+from jaxfcf.notices import warn as warn
 from jaxfcf.wording import Message, setting
 
 LOW_SUPPORT = 0.5  # below this share of units, an average is mostly extrapolation
@@ -18,15 +16,6 @@ LOW_SUPPORT = 0.5  # below this share of units, an average is mostly extrapolati
 Namer = Callable[[Int[np.ndarray, " positions"]], str]
 
 _COMMON_SLOPES = setting('slopes="common"', "--slopes common")
-
-
-def warn(message: str | Message) -> None:
-    """A `JaxfcfWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    inside = ("jaxfcf", "equinox", "jaxtyping", "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(JaxfcfWarning(message), stacklevel=level)
 
 
 def gaps(

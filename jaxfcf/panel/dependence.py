@@ -10,18 +10,93 @@ from jaxfcf.panel.layout import Grid, shift
 
 UNEXPLAINED = 1e-4  # of a control's changes, which allows for columns stored with few digits
 _MOST_UNITS, _MOST_DATES = 40, 250  # an identity shows in any part of the panel
+_LONGEST_UNTYPED = 24  # the longest lag that is looked for in a column of the table
+_MOSTLY = 0.8  # a column that was shifted by rows is wrong after each gap in the dates
+_LEAST_CELLS = 5
 
 
 def lags_among(controls: Sequence[Variable], variable: Variable) -> dict[int, int]:
-    """The position of each control that is a lag of the variable, and that lag."""
-    found = {}
+    """The position of each control that is a lag of the variable, and that lag.
+
+    The values decide, so a column that was shifted before it came here counts too.
+    """
+    if not controls:
+        return {}
     nearest = min((back for _, back in variable.reads), default=0)
+    typed = {back - nearest for each in controls for _, back in each.reads}
+    periods = variable.values.shape[1]
+    lags = sorted(k for k in typed | set(range(_LONGEST_UNTYPED + 1)) if 0 < k < periods)
+    rows = _busiest(variable.values)
+    own, values = variable.values[rows], np.stack([each.values[rows] for each in controls])
+    found: dict[int, tuple[float, int]] = {}
+    with np.errstate(all="ignore"):
+        moves = _scaled(_changes(values))
+        for lag in lags:
+            earlier = shift(own, lag)
+            alike = moves @ _scaled(_changes(earlier[None]))[0] > 0.3
+            for position in map(int, np.flatnonzero(alike)):
+                share = _share_equal(values[position], earlier, own)
+                if share >= found.get(position, (_MOSTLY,))[0]:
+                    found[position] = share + 1e-9, lag  # of equals, the shortest stays
     for position, control in enumerate(controls):
         lag = min((back for _, back in control.reads), default=0) - nearest
-        is_candidate = lag > 0 and control.columns == variable.columns
-        if is_candidate and np.array_equal(control.values, shift(variable.values, lag), True):
-            found[position] = lag
-    return found
+        if lag > 0 and np.array_equal(control.values, shift(variable.values, lag), True):
+            found[position] = 1, lag
+    return {position: found[position][1] for position in sorted(found)}
+
+
+def _busiest(values: Grid) -> np.ndarray:
+    """The rows that change most often."""
+    changes = (np.abs(np.diff(values, axis=1)) > 0).sum(axis=1)
+    return np.argsort(-changes, kind="stable")[:_MOST_UNITS]
+
+
+def _share_equal(control: Grid, earlier: Grid, now: Grid) -> float:
+    """How often the control equals `earlier`, among the cells at which any of the three differ."""
+    known = ~np.isnan(control + earlier + now)
+    control, earlier, now = control[known], earlier[known], now[known]
+    rounding = np.sqrt(4 * UNEXPLAINED * np.sum((now - earlier) ** 2) / max(len(now), 1))
+    equal = np.abs(control - earlier) <= rounding
+    telling = ~equal | (np.abs(now - earlier) > rounding)
+    return float(equal[telling].mean()) if telling.sum() >= _LEAST_CELLS else 0.0
+
+
+def at_other_dates(controls: Sequence[Variable], variables: Sequence[Variable]) -> list[int]:
+    """The positions of the controls that are made from these variables' past or future.
+
+    So is one that holds the level of a variable in differences, as `lag(y)` does for `diff(y)`.
+    """
+    found: set[int] = set()
+    for variable in variables:
+        found |= set(lags_among(controls, variable))
+        for position, control in enumerate(controls):
+            shared = {read for read in control.reads if read[0] in variable.columns}
+            has_all = {column for column, _ in shared} == variable.columns != frozenset()
+            if has_all and any(back for _, back in shared ^ variable.reads):
+                found.add(position)
+    return sorted(found)
+
+
+def lag_weights(control: Grid, variable: Grid) -> dict[int, float] | None:
+    """The a_k of control_t = Σ_k a_k variable_{t−k} + a constant, or None if it is no such sum.
+
+    A lead has a negative k.
+    """
+    rows = _busiest(variable)
+    own, target = variable[rows], control[rows].ravel()
+    for first, last in ((0, 1), (0, 4), (0, _LONGEST_UNTYPED), (-4, 4)):
+        lags = range(first, last + 1)
+        columns = np.column_stack([shift(own, lag).ravel() for lag in lags] + [target])
+        columns = columns[~np.isnan(columns).any(axis=1)]
+        if len(columns) < len(lags) + _LEAST_CELLS:
+            continue
+        columns -= columns.mean(axis=0, keepdims=True)
+        weights = np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0]
+        errors = columns[:, -1] - columns[:, :-1] @ weights
+        if errors @ errors < 1e-16 * np.sum(columns[:, -1] ** 2):
+            kept = np.abs(weights) > 1e-7 * np.abs(weights).max()
+            return {lags[k]: float(f"{weights[k]:.10g}") for k in np.flatnonzero(kept)}
+    return None
 
 
 def made_from(treatment: Variable, controls: Sequence[Variable]) -> tuple[str, ...]:

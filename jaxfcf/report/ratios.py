@@ -1,4 +1,4 @@
-"""A curve's peak and the long-run effect. Both are ratios, so their intervals invert a test.
+"""Ratios, such as a curve's peak. Their intervals invert a test.
 
 The delta method gives their standard errors. Its intervals would look tidy even where the
 denominator may be zero.
@@ -26,7 +26,7 @@ POINTS = 41  # as in a default curve; each pass of a search narrows it 40 times
 class Row(NamedTuple):
     """The usual columns, and what the user must be told about them."""
 
-    numbers: Sequence[float] = (math.nan,) * len(tidy.COLUMNS)
+    numbers: Sequence[Any] = (math.nan,) * len(tidy.COLUMNS)
     doubt: str = ""
 
 
@@ -34,21 +34,28 @@ Finder = Callable[[Fit, Mapping[str, Any], float], Row]
 
 
 def table(
-    find: Finder, averaging: Averaging, fits: Mapping[int, Fit], by_horizon: bool
+    find: Finder,
+    averaging: Averaging,
+    fits: Mapping[int, Fit],
+    by_horizon: bool,
+    steps: pd.DataFrame = tidy.ONE_ROW,
 ) -> pd.DataFrame:
-    """The row that `find` gives for each horizon and group."""
+    """The row that `find` gives for each horizon and group. It may hold one for each step."""
     if averaging.axis or averaging.contrast or averaging.cumulative or averaging.band:
         raise InputError(
-            "A peak or a long-run effect is found overall or for groups. It is not found by unit "
-            "or by date, and takes no contrast, no cumulative sum and no band."
+            "A peak, a response or a long-run effect is found overall or for groups. It is not "
+            "found by unit or by date, and takes no contrast, no cumulative sum and no band."
         )
     frames, doubts = {}, []
     names = tidy.row_names(averaging.keys) if averaging.grouped else [""]
     for horizon, fit in fits.items():
         with asking_arrays():
             rows = list(_rows(find, averaging, fit))
-        columns = zip(tidy.COLUMNS, np.transpose([row.numbers for row in rows]), strict=True)
-        frames[horizon] = tidy.with_columns(averaging.keys, dict(columns))
+        columns = {
+            name: [np.broadcast_to(row.numbers[k], len(steps)) for row in rows]
+            for k, name in enumerate(tidy.COLUMNS)
+        }
+        frames[horizon] = tidy.with_columns(tidy.keys(averaging.keys, steps), columns)
         for name, row in zip(names, rows, strict=True):
             place = ", ".join(filter(None, [f"horizon {horizon}" * (len(fits) > 1), name]))
             doubts += [f"For {place}: " * bool(place) + row.doubt] if row.doubt else []
@@ -96,13 +103,13 @@ def peak(fit: Fit, options: Mapping[str, Any], level: float, lowest: bool = Fals
         doses = f"the observed doses, {low:.4g} to {high:.4g}"
         return Row(doubt=f"The curve has no {word} inside {doses}: {reason}.")
     turn = turns[tops.argmax()]
-    dose = _first_crossing(lambda doses: -rise(doses), grid[turn], grid[turn + 1])
+    dose = first_crossing(lambda doses: -rise(doses), grid[turn], grid[turn + 1])
     step = 1e-5 * (high - low)
     near = slope(dose + np.linspace(-step, step, POINTS))
     root = delta(lambda s: dose - s[POINTS // 2] * 2 * step / (s[-1] - s[0]), near)
-    if doubt := _without_interval(near):
+    if doubt := without_interval(near):
         return Row((dose, *Row().numbers[1:]), doubt)
-    ends = _first_crossing(surely(1), dose, low), _first_crossing(surely(-1), dose, high)
+    ends = first_crossing(surely(1), dose, low), first_crossing(surely(-1), dose, high)
     if np.isnan(ends).any():
         return Row(
             (dose, *Row().numbers[1:4], *ends),
@@ -118,73 +125,11 @@ def peak(fit: Fit, options: Mapping[str, Any], level: float, lowest: bool = Fals
     return Row((dose, float(root.se), float(root.df), math.nan, *ends), doubt)
 
 
-def long_run(
-    fit: Fit,
-    options: Mapping[str, Any],
-    level: float,
-    outcome_lags: Sequence[int],
-    treatment_lags: Sequence[int],
-) -> Row:
-    """θ/(1 − ρ). θ sums the mean effects of the treatment and its lags, and ρ the outcome's lags'.
-
-    Least squares puts ρ too low, by up to about (1 + 3ρ)/T. Averaging units does not shrink that,
-    so the interval holds for any bias up to it.
-    """
-    persistence = fit.coefficient(outcome_lags, **options)
-    parts = [fit.ame(**options)]
-    if treatment_lags:
-        parts.append(fit.coefficient(treatment_lags, **options))
-    if doubt := _without_interval(persistence):
-        return Row(doubt=doubt)
-    rho, dates = float(persistence.value), np.asarray(fit.observed).sum(axis=1)
-    bias = max(1 + 3 * rho, 0) * np.mean(1 / dates[dates > 0])
-    if (most := float(persistence.interval(level)[1]) + bias) >= 1:
-        return Row(
-            doubt=f"There is no long-run effect to report: the coefficients of the outcome's lags "
-            f"sum to {rho:.3f}, and may sum to {most:.3f}. From 1 on the effect never settles, so "
-            "its interval is unbounded. Take the outcome's change, or use horizons."
-        )
-    ratio = delta(lambda rho, *effects: sum(effects) / (1 - rho), persistence, *parts)
-    effect, scale = sum(float(part.value) for part in parts), float(ratio.se)
-
-    def gap(angles: np.ndarray, centre: float, shift: float) -> Estimate:
-        """cos × (θ − r (1 − ρ)) for r = centre + scale × tan. It is finite for an infinite r."""
-        cos, sin = np.cos(angles), np.sin(angles)
-        return delta(
-            lambda rho, *effects: (
-                cos * sum(effects) - (centre * cos + scale * sin) * (1 - rho - shift)
-            ),
-            persistence,
-            *parts,
-        )
-
-    def end(side: int, shift: float) -> float:
-        centre = effect / (1 - rho - shift)
-        angle = _first_crossing(
-            lambda a: np.min(-side * np.array(gap(a, centre, shift).interval(level)), axis=0),
-            0,
-            side * math.pi / 2,
-        )
-        return centre + scale * math.tan(angle)
-
-    ends = [end(side, shift) for side in (-1, 1) for shift in (0, bias)]
-    doubt = ""
-    if bias > float(persistence.se):
-        doubt = (
-            f"With so few dates the sum of the outcome's lags, {rho:.3f}, may be too low by "
-            f"{bias:.3f}, and the long-run effect too small by {bias / (1 - rho):.0%}. The "
-            "interval allows for that; the estimate and its standard error do not."
-        )
-    pvalue = float(delta(lambda *effects: sum(effects), *parts).pvalue)
-    numbers = float(ratio.value), scale, float(ratio.df), pvalue, np.min(ends), np.max(ends)
-    return Row(numbers, doubt)
-
-
-def _without_interval(estimate: Estimate) -> str:
+def without_interval(estimate: Estimate) -> str:
     return " ".join(doubt.for_tables() for doubt in gaps(estimate, lambda _: "the average"))
 
 
-def _first_crossing(
+def first_crossing(
     function: Callable[[np.ndarray], np.ndarray], start: float, end: float
 ) -> float:
     """The first point from `start` to `end` at which the function is not negative, or NaN."""

@@ -1,6 +1,7 @@
 """Joint inference over horizons: sums of effects, a band over all of them, and the placebo test."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,22 +15,24 @@ from jaxfcf.panel import Panel, quoted
 from jaxfcf.wording import Message
 
 ByHorizon = Mapping[int, Estimate]
+Spans = tuple[int, ...]  # a sum of span k adds every k-th horizon, and so undoes diff(x, k)
 
 _HARMLESS_BIAS = 0.4  # standard errors, with which a 95% interval still covers 93%
 
 
-def times_summed(panel: Panel, cumulative: Any) -> int:
-    """How many running sums over the horizons `cumulative` asks for."""
+def times_summed(panel: Panel, cumulative: Any) -> Spans:
+    """The running sums over the horizons that `cumulative` asks for."""
     if isinstance(cumulative, bool | np.bool_):
-        return int(cumulative)
+        return (1,) if cumulative else ()
     if not (isinstance(cumulative, str) and cumulative == "level"):
         raise InputError(f'cumulative must be True, False or "level", not {cumulative!r}.')
     if panel.outcome_transform is None:
         raise InputError(
             f"The outcome {quoted(panel.outcome_name)} is neither a FRED series nor diff(...), so "
-            "its level is not known. If it is a change, sum it with cumulative=True (--cumulative)."
+            "its level is not known. Write it as diff(level, k). If it is the change from one date "
+            "to the next, cumulative=True (--cumulative) sums it."
         )
-    return panel.outcome_transform.differences
+    return panel.outcome_transform.spans
 
 
 def summed_horizons(horizons: Mapping[int, Any]) -> list[int]:
@@ -44,14 +47,14 @@ def summed_horizons(horizons: Mapping[int, Any]) -> list[int]:
     return ahead
 
 
-def cumulated(estimates: ByHorizon, times: int) -> ByHorizon:
-    """The running sum over the horizons, which are in order, taken `times` times."""
-    matrix = _summing(len(estimates), times)
+def cumulated(estimates: ByHorizon, spans: Spans) -> ByHorizon:
+    """The running sums over the horizons, which are in order, one after another."""
+    matrix = _summing(len(estimates), spans)
     return dict(zip(estimates, entries(combine(matrix, list(estimates.values()))), strict=True))
 
 
 def doubts_on_sums(
-    estimates: ByHorizon, sums: ByHorizon, times: int, fit: Fit
+    estimates: ByHorizon, sums: ByHorizon, spans: Spans, fit: Fit
 ) -> Iterator[Message]:
     """Warn of a bias that more units do not shrink.
 
@@ -61,7 +64,7 @@ def doubts_on_sums(
     dates = np.asarray(fit.observed).sum(axis=1)
     typical = np.median(dates[dates > 0])
     effects = np.stack([each.value for each in estimates.values()])
-    last = _summing(len(effects), times)[-1]
+    last = _summing(len(effects), spans)[-1]
     bias = np.abs(np.tensordot(last, effects.sum(axis=0) - effects, 1)) / typical
     errors = np.asarray(sums[max(sums)].se)
     if (large := bias > _HARMLESS_BIAS * errors).any():
@@ -76,8 +79,9 @@ def doubts_on_sums(
         )
 
 
-def _summing(count: int, times: int) -> np.ndarray:
-    return np.linalg.matrix_power(np.tri(count), times)
+def _summing(count: int, spans: Spans) -> np.ndarray:
+    apart = np.subtract.outer(np.arange(count), np.arange(count))
+    return functools.reduce(np.matmul, (np.tri(count) * (apart % span == 0) for span in spans))
 
 
 def bands(estimates: ByHorizon, level: float) -> dict[int, Any]:
