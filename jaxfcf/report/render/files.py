@@ -1,13 +1,13 @@
 """Writing files: whole or not at all, and with labels that stay text."""
 
-import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from jaxfcf.errors import InputError
+from jaxfcf.saving import write_whole
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -19,7 +19,7 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
     frame = frame.copy()
-    for name in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+    for name in frame.columns[[dtype.kind in "OU" for dtype in frame.dtypes]]:
         frame[name] = frame[name].map(inert)
     return frame.rename(columns=inert).to_csv(index=False, lineterminator="\n").encode()
 
@@ -35,28 +35,22 @@ def require_writable(folder: Path) -> None:
         raise InputError(f"{existing} cannot be written to. Choose another place for the output.")
 
 
-def write_files(folder: Path, contents: Mapping[str, bytes]) -> list[Path]:
-    """No file takes its name until all are complete, so a full disk leaves the old ones intact."""
+def write_files(
+    folder: Path, contents: Mapping[str, bytes], outdated: Iterable[str] = ()
+) -> list[Path]:
+    """Write these files and remove the `outdated` ones, or else leave the folder as it was."""
     require_writable(folder)
-    drafts = {folder / name: folder / f".{name}.{os.getpid()}.part" for name in contents}
+    files = {folder / name: content for name, content in contents.items()}
+    if taken := next((path for path in files if path.is_dir()), None):
+        raise InputError(f"{taken} is a folder, so a file cannot take that name. Move it.")
+    stale = [folder / name for name in outdated if (folder / name).is_file()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for path, draft in drafts.items():
-            if path.is_dir():
-                raise InputError(f"{path} is a folder, so a file cannot take that name. Move it.")
-            with draft.open("wb") as stream:
-                stream.write(contents[path.name])
-                stream.flush()
-                os.fsync(stream.fileno())
-        for path, draft in drafts.items():
-            draft.replace(path)
+        write_whole({**dict.fromkeys(stale), **files})
     except OSError as error:
+        state = " ".join(getattr(error, "__notes__", ["No file was changed."]))
         raise InputError(
-            f"The output cannot be written to {folder}: {error.strerror}. Free some space, close "
-            "its files in other programs, or choose another place."
+            f"The output cannot be written to {folder}: {error.strerror}. {state} Free some "
+            "space, close its files in other programs, or choose another place."
         ) from error
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()
-    return list(drafts)
+    return list(files)
