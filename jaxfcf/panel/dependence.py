@@ -72,7 +72,8 @@ def at_other_dates(controls: Sequence[Variable], variables: Sequence[Variable]) 
         for position, control in enumerate(controls):
             shared = {read for read in control.reads if read[0] in variable.columns}
             has_all = {column for column, _ in shared} == variable.columns != frozenset()
-            if has_all and any(back for _, back in shared ^ variable.reads):
+            is_dated = any(back for _, back in shared | variable.reads)
+            if has_all and is_dated and shared != variable.reads:
                 found.add(position)
     return sorted(found)
 

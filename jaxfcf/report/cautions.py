@@ -46,7 +46,8 @@ def cautions(
         found.append(
             f"These controls are made from the treatment: {listed(panel.controls_from_treatment)}. "
             "Effects hold the controls fixed, so they miss what the treatment does through them. "
-            "For powers of the treatment, use basis=Polynomial(2) (--degree 2) instead."
+            "For powers of the treatment, use basis=Polynomial(2) (--degree 2) instead. For an "
+            "interaction, use modifiers= (--modifier)."
         )
     found = [*panel.cautions, *found]
     worded = (doubt.for_tables() for doubt in doubts)

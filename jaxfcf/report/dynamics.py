@@ -18,8 +18,7 @@ from jaxfcf.arrays import Fit
 from jaxfcf.core import Estimate, Estimator, combine, entries
 from jaxfcf.core.validation import require_count, require_flag
 from jaxfcf.errors import InputError
-from jaxfcf.panel import Panel, listed, quoted
-from jaxfcf.panel.dependence import lag_weights
+from jaxfcf.panel import Panel, lag_weights, listed, quoted
 from jaxfcf.report import ratios, tidy
 from jaxfcf.report.asking import tell
 from jaxfcf.report.averaging import Averaging
@@ -242,7 +241,7 @@ def _doubt(fit: Fit, persistence: Estimate, estimator: Estimator) -> str:
     if not (bias := _usual_bias(fit, rho, estimator)) > float(persistence.se):
         return ""
     return (
-        f"With so few dates the sum of the outcome's lags, {rho:.3f}, may be too low by {bias:.3f}, "
-        f"or by more if the factors move slowly, and the later effects too small. {_HALVES} "
-        "removes most of that."
+        f"With so few dates the sum of the outcome's lags, {rho:.3f}, may be too low by "
+        f"{bias:.3f}, or by more if the factors move slowly, and the later effects too small. "
+        f"{_HALVES} removes most of that."
     )
