@@ -1,4 +1,6 @@
+from .arrays import Estimate as Estimate
 from .arrays import Fit as Fit
+from .arrays import delta as delta
 from .arrays import fit as fit
 from .arrays import select_degree as select_degree
 from .arrays import select_rank as select_rank
@@ -20,7 +22,6 @@ from .core import Bootstrap as Bootstrap
 from .core import BSpline as BSpline
 from .core import CrossSectionAverages as CrossSectionAverages
 from .core import EigenvalueRatio as EigenvalueRatio
-from .core import Estimate as Estimate
 from .core import Estimator as Estimator
 from .core import GrowthRatio as GrowthRatio
 from .core import Lasso as Lasso
@@ -30,7 +31,6 @@ from .core import Polynomial as Polynomial
 from .core import RankRegularized as RankRegularized
 from .core import Sample as Sample
 from .core import Status as Status
-from .core import delta as delta
 from .errors import InputError as InputError
 from .errors import JaxfcfWarning as JaxfcfWarning
 from .panel import ReadOptions as ReadOptions

@@ -1,7 +1,16 @@
+from .estimates import Estimate as Estimate
+from .estimates import without_scores as without_scores
 from .fit import extract as extract
 from .fit import fit as fit
 from .fit import fit_sample as fit_sample
 from .groups import splits_units as splits_units
+from .joint import along_first_axis as along_first_axis
+from .joint import combine as combine
+from .joint import contrasted as contrasted
+from .joint import delta as delta
+from .joint import entries as entries
+from .joint import joint_test as joint_test
+from .joint import scores_of as scores_of
 from .questions import By as By
 from .questions import Fit as Fit
 from .select_degree import select_degree as select_degree

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfcf.arrays.estimates import Estimate, answer
 from jaxfcf.arrays.groups import checked_groups, splits_units
+from jaxfcf.arrays.joint import contrasted
 from jaxfcf.arrays.options import (
     Options,
     checked_averaging,
@@ -19,11 +21,8 @@ from jaxfcf.arrays.options import (
 )
 from jaxfcf.checks.doubts import gaps, low_support, of_contrasts, warn
 from jaxfcf.core.factors.source import Factors
-from jaxfcf.core.inference.contrasts import contrasted
 from jaxfcf.core.inference.ewc import EWC
-from jaxfcf.core.inference.infer import Question, first_output, infer
-from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.core.inference.joint import with_origin
+from jaxfcf.core.inference.infer import Question
 from jaxfcf.core.inference.targets import AbstractForm, Coefficients, Doses, Marginal, Policy
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.regression.first_stage import first_stage_statistic
@@ -233,9 +232,8 @@ def _estimate(
     question = Question(
         fit.model, fit.halves, form, averaging, variance, several_units, groups, count, each_dose
     )
-    estimate = infer(question)
     single = options.get("at") is not None and np.ndim(options["at"]) == 0
-    estimate = with_origin(first_output(estimate) if single else estimate, question)
+    estimate = answer(question, single)
     if is_concrete((estimate, question)):
         for doubt in _doubts(question, estimate):
             warn(doubt)

@@ -1,24 +1,22 @@
 """Differences between groups, and the test that several combinations are all zero."""
 
-import dataclasses
+import importlib
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc, gammaincc
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.inference.hac import AbstractPaperVariance
-from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.core.inference.joint import along_first_axis, common_origin
+from jaxfcf.core.inference.intervals import Inference
 from jaxfcf.core.inference.scores import Scores, TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import whitener
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import compiled
 
 CONTRASTS = ("reference", "pairwise", "equal")
 MOST_COMPARED = 100  # the work grows with the square of the groups, or faster
@@ -61,41 +59,19 @@ def contrast_pairs(contrast: str, count: int) -> list[tuple[int, int]]:
     return [(0, other) for other in range(1, count)]
 
 
-def contrasted(
-    estimate: Estimate, contrast: str, among: Int[np.ndarray, " compared"] | None = None
-) -> Estimate | JointTest:
-    """The contrast between the estimates along the first axis, or those at some positions."""
-    among = np.arange(len(estimate.value)) if among is None else among
-    first, second = np.transpose(contrast_pairs(contrast, len(among)))
-    each = (among[:, None] == np.arange(len(estimate.value))).astype(float)
-    differences = each[second] - each[first]
-    if contrast == "equal":
-        return joint_test(differences, estimate)
-    found = along_first_axis(differences, estimate)
-    return _without_ties(found, estimate.se, among[first], among[second])._remembering(
-        found._origin
-    )
-
-
-@compiled()
-def _without_ties(found: Estimate, se: Array, first: Positions, second: Positions) -> Estimate:
+def without_ties(found: Inference, se: Array, first: Positions, second: Positions) -> Inference:
     """Where the model makes two estimates equal, a t statistic would be rounding over rounding."""
     tied = found.se**2 <= 100 * jnp.finfo(se.dtype).eps * (se[first] ** 2 + se[second] ** 2)
     pivots = None if found.pivots is None else jnp.where(tied[..., None], jnp.nan, found.pivots)
     se, df = (jnp.where(tied, jnp.nan, each) for each in (found.se, found.df))
-    return dataclasses.replace(found, se=se, df=df, pivots=pivots)
+    return found._replace(se=se, df=df, pivots=pivots)
 
 
-def joint_test(matrix: ArrayLike, estimate: Estimate) -> JointTest:
-    """The test that matrix @ estimate is zero, for each entry of any later axes."""
-    origin, matrix = common_origin([estimate]), jnp.asarray(matrix, estimate.value.dtype)
-    return _tests(matrix, estimate.value, estimate.se, origin.scores(), origin.variance)
-
-
-@compiled()
-def _tests(
+def joint_tests(
     matrix: Array, value: Array, se: Array, scores: Scores, variance: AbstractVariance
 ) -> JointTest:
+    """The test that matrix @ value is zero, for each entry of any later axes."""
+
     def batched(leaf: Array) -> Array:
         leaf = jnp.where(jnp.isnan(leaf), jnp.zeros_like(leaf), leaf)
         return leaf.reshape(len(value), len(leaf) // len(value), *leaf.shape[1:]).swapaxes(0, 1)
@@ -235,3 +211,9 @@ def _noise(rows: Rows, source: _Source) -> Float[Array, " 2"]:
         return divide(jnp.stack([jnp.sum(part * part.T), jnp.trace(part) ** 2]), held)
 
     return jax.lax.map(of_cell, shares.T).sum(axis=0)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("contrasted", "joint_test"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxfcf.arrays.joint"), name)

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.inference.averages import Averages, Averaging, Outputs
+from jaxfcf.core.inference.averages import Averages, Averaging
 from jaxfcf.core.inference.common_sources import CommonPaperSources, CommonSources
 from jaxfcf.core.inference.hac import AbstractPaperVariance
-from jaxfcf.core.inference.intervals import Estimate
+from jaxfcf.core.inference.intervals import Inference, inference_of
+from jaxfcf.core.inference.joint import row_by_row
 from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.inference.targets import AbstractForm, Doses
 from jaxfcf.core.inference.variance import AbstractVariance, Uncertainty
-from jaxfcf.core.numerics.guarded import root
 from jaxfcf.core.regression.model import Model
-from jaxfcf.runtime.precision import compiled
 
 
 class Question(eqx.Module):
@@ -75,15 +74,14 @@ class Question(eqx.Module):
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), each)
 
 
-@compiled()
-def infer(question: Question) -> Estimate:
-    """The estimates that a question asks for."""
-    estimate = question.mapped(_single)
+def infer(question: Question, joint: bool = False) -> Inference:
+    """The estimates that a question asks for. `joint` keeps their scores."""
+    estimate = question.mapped(lambda one: _single(one, joint))
     overall = question.averaging.by is None and question.groups is None
     return first_output(estimate) if overall else estimate
 
 
-def _single(question: Question) -> Estimate:
+def _single(question: Question, joint: bool) -> Inference:
     """With the jackknife's halves A and B, the value is 2θ − (θ_A + θ_B)/2."""
     average, variance = question.average(question.model), question.variance
     value, defined = average.value()
@@ -92,18 +90,21 @@ def _single(question: Question) -> Estimate:
         value = 2 * value - (parts[0][0] + parts[1][0]) / 2
         defined &= parts[0][1] & parts[1][1]
 
-    def uncertainty(several_units: bool) -> Uncertainty:
-        scores = question.scores(several_units)
+    def uncertainty(scores: Scores) -> Uncertainty:
         result = variance.uncertainty(scores)
         return result._replace(variance=jnp.where(measurable(scores), result.variance, jnp.nan))
 
+    scores = question.scores(question.several_units is not False, joint)
     spread = question.averaging.scope == "population" and question.averaging.by != "unit"
     if spread and question.several_units is None:
         alone = jnp.sum(average.given_weights > 0) == 1
-        result = jax.lax.cond(alone, lambda: uncertainty(False), lambda: uncertainty(True))
+        result = jax.lax.cond(
+            alone, lambda: uncertainty(question.scores(False)), lambda: uncertainty(scores)
+        )
     else:
-        result = uncertainty(bool(question.several_units))
-    return estimate_of(value, defined, result, variance)
+        result = uncertainty(scores)
+    found = inference_of(value, defined, result)
+    return found._replace(scores=row_by_row(scores)) if joint else found
 
 
 def measurable(scores: Scores) -> Bool[Array, " outputs"] | bool:
@@ -111,24 +112,6 @@ def measurable(scores: Scores) -> Bool[Array, " outputs"] | bool:
     return True if scores.units is None else scores.units.df > 1e-6
 
 
-def estimate_of(
-    value: Outputs,
-    defined: Bool[Array, " outputs"],
-    result: Uncertainty,
-    variance: AbstractVariance,
-) -> Estimate:
-    """The estimate, with NaN for all that is not known."""
-    known = defined & ~jnp.isnan(value) & ~jnp.isnan(result.variance)
-    return Estimate(
-        value=jnp.where(defined, value, jnp.nan),
-        se=jnp.where(known, root(jnp.where(known, result.variance, 1)), jnp.nan),
-        df=jnp.where(known, result.df, jnp.nan),
-        pivots=None if result.pivots is None else jnp.where(known[:, None], result.pivots, jnp.nan),
-        product_se=None if result.product is None else root(result.product),
-        normal=isinstance(variance, AbstractPaperVariance),
-    )
-
-
-def first_output(estimate: Estimate) -> Estimate:
+def first_output(estimate: Inference) -> Inference:
     """The estimate without its first axis, which has length one."""
     return jax.tree.map(lambda leaf: leaf[0], estimate)

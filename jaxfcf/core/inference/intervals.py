@@ -1,89 +1,58 @@
-"""An estimate, with its intervals and p-values."""
+"""From a variance to standard errors, intervals and p-values."""
 
+import importlib
 import math
 import statistics
-from typing import Any, Self
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxfcf.core.inference.student import (
-    critical_value,
-    known_interval,
-    known_pvalue,
-    two_sided_tail,
-)
-from jaxfcf.core.validation import require_level
+from jaxfcf.core.inference.scores import Scores
+from jaxfcf.core.inference.student import critical_value, two_sided_tail
+from jaxfcf.core.inference.variance import Uncertainty
+from jaxfcf.core.numerics.guarded import root
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
 from jaxfcf.wording import Message, setting
 
 Values = Float[Array, "*shape"]
 
 
-class _Remembering:
-    """A slot is not a part of a pytree, so jit and vmap never carry the fit that it refers to."""
-
-    __slots__ = ("_origin",)
-    _origin: Any
-
-    def _remembering(self, origin: Any) -> Self:
-        object.__setattr__(self, "_origin", origin)
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__
-
-
-class Estimate(_Remembering, eqx.Module):
-    """A value and its standard error. NaN marks a unit or date that has none.
-
-    `df` is infinite where critical values are normal. A bootstrap also gives `pivots`, its
-    draws of (estimate − truth) / standard error; intervals and p-values then come from those.
-
-    Examples:
-        >>> estimate = fit.ame()
-        >>> low, high = estimate.interval(0.9)
-        >>> bool(low < estimate.value < high)
-        True
-    """
+class Inference(NamedTuple):
+    """The numbers of an `Estimate`. Every array starts with the axes of `value`."""
 
     value: Values
     se: Values
     df: Values
     pivots: Float[Array, "*shape draws"] | None = None
-    product_se: Values | None = None  # of a second-order error that only a band allows for
-    normal: bool = eqx.field(default=False, static=True)
+    product_se: Values | None = None
+    scores: Scores | None = None  # with a row for each value, so that values can be combined
 
-    @property
-    def pvalue(self) -> Values:
-        """The two-sided p-value of the hypothesis that the true value is zero."""
-        if self._is_known_student:
-            return known_pvalue(self.value, self.se, self.df)
-        return _pvalue(self)
 
-    def interval(self, level: float = 0.95) -> tuple[Values, Values]:
-        """(low, high), which covers each true value with probability `level`."""
-        require_level(level)
-        if self._is_known_student:
-            return known_interval(self.value, self.se, self.df, float(level))
-        return _interval(self, float(level))
+def inference_of(value: Values, defined: Bool[Array, "*shape"], result: Uncertainty) -> Inference:
+    """The value and its error, with NaN for all that is not known."""
+    known = defined & ~jnp.isnan(value) & _in_range(value, result.variance)
+    pivots = result.pivots
+    return Inference(
+        value=jnp.where(defined, value, jnp.nan),
+        se=jnp.where(known, root(jnp.where(known, result.variance, 1)), jnp.nan),
+        df=jnp.where(known, result.df, jnp.nan),
+        pivots=None if pivots is None else jnp.where(known[..., None], pivots, jnp.nan),
+        product_se=None if result.product is None else root(result.product),
+    )
 
-    def band(self, level: float = 0.95) -> tuple[Values, Values]:
-        """(low, high), which covers all true values along the last axis at once."""
-        require_level(level)
-        if self.pivots is None:
-            raise InputError("A uniform band needs joint draws. Pass variance=Bootstrap(key).")
-        if self.value.ndim == 0:
-            raise InputError("A band needs a grid of doses or by=. For one value use interval().")
-        return _band(self, float(level))
 
-    @property
-    def _is_known_student(self) -> bool:
-        require_x64_for_float64(self)
-        return self.pivots is None and is_concrete(self)
+def _in_range(value: Values, variance: Values) -> Bool[Array, "*shape"]:
+    """Whether the squares that make up a variance neither overflowed nor vanished.
+
+    A variance below `least` has lost terms. That is harmless only if the value is exactly zero, or
+    if its own rounding is larger than such an error.
+    """
+    limits = jnp.finfo(variance.dtype)
+    least = float(limits.tiny) / float(limits.eps)
+    harmless = (value == 0) | (jnp.abs(value) > math.sqrt(least) / float(limits.eps))
+    return jnp.isfinite(variance) & ((jnp.abs(variance) >= least) | harmless)
 
 
 def _tail_draws(draws: int, tail: float, level: float) -> int:
@@ -99,35 +68,35 @@ def _tail_draws(draws: int, tail: float, level: float) -> int:
     return count
 
 
-@compiled()
-def _pvalue(estimate: Estimate) -> Values:
+def pvalue(estimate: Inference, normal: bool) -> Values:
+    """Two-sided: from the pivots if there are any, or else the normal or Student's law."""
     statistic = estimate.value / estimate.se
     if estimate.pivots is not None:
         above = jnp.sum(estimate.pivots >= statistic[..., None], axis=-1, dtype=statistic.dtype)
         below = jnp.sum(estimate.pivots <= statistic[..., None], axis=-1, dtype=statistic.dtype)
         share = 2 * (jnp.minimum(above, below) + 1) / (estimate.pivots.shape[-1] + 1)
         return jnp.where(above + below > 0, jnp.minimum(share, 1), jnp.nan)
-    if estimate.normal:
+    if normal:
         return erfc(jnp.abs(statistic) / math.sqrt(2))
     return two_sided_tail(statistic, estimate.df)
 
 
-@compiled("level")
-def _interval(estimate: Estimate, level: float) -> tuple[Values, Values]:
+def interval(estimate: Inference, normal: bool, level: float) -> tuple[Values, Values]:
+    """The values that `pvalue` would not reject at 1 − level."""
     value, se = estimate.value, estimate.se
     if estimate.pivots is not None:
         count = _tail_draws(estimate.pivots.shape[-1], (1 - level) / 2, level)
         ordered = jnp.sort(estimate.pivots, axis=-1)
         return value - ordered[..., -count] * se, value - ordered[..., count - 1] * se
-    if estimate.normal:
+    if normal:
         radius = statistics.NormalDist().inv_cdf((1 + level) / 2) * se
     else:
         radius = critical_value(level, jnp.where(jnp.isnan(se), 1, estimate.df)) * se
     return value - radius, value + radius
 
 
-@compiled("level")
-def _band(estimate: Estimate, level: float) -> tuple[Values, Values]:
+def band(estimate: Inference, level: float) -> tuple[Values, Values]:
+    """value ∓ c × se, where c is a quantile of the largest |pivot| along the last axis."""
     assert estimate.pivots is not None
     count = _tail_draws(estimate.pivots.shape[-1], 1 - level, level)
     missing = jnp.isnan(estimate.pivots)
@@ -139,3 +108,9 @@ def _band(estimate: Estimate, level: float) -> tuple[Values, Values]:
         radius += critical**2 / 2 * estimate.product_se
     radius = jnp.where(missing.any(axis=-1), jnp.nan, radius)
     return estimate.value - radius, estimate.value + radius
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("Estimate",):
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxfcf.arrays.estimates"), name)

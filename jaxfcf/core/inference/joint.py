@@ -1,172 +1,25 @@
 """Joint inference: a linear combination of estimates has that combination of their scores."""
 
 import dataclasses
-import functools
+import importlib
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.inference.factor_error import with_variance
-from jaxfcf.core.inference.infer import Question, estimate_of
-from jaxfcf.core.inference.intervals import Estimate
+from jaxfcf.core.inference.intervals import Inference, inference_of
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.numerics.guarded import divide
-from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
 
 Matrix = Float[Array, "rows columns"]
 
 
-class Origin(NamedTuple):
-    """How to get an estimate's scores, which are computed only when it is combined."""
-
-    scores: Callable[[], Scores]  # a row for each value, in the order of the flattened estimate
-    variance: AbstractVariance
-    panel: tuple[int, ...]  # (N, T)
-    clusters: Any
-
-
-def with_origin(estimate: Estimate, question: Question) -> Estimate:
-    """The estimate that answers `question`, ready to be combined with others."""
-    scores = functools.partial(_question_scores, question)
-    shape, clusters = question.model.dose.shape, question.averaging.clusters
-    return estimate._remembering(Origin(scores, question.variance, shape, clusters))
-
-
-def delta(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:
-    """A differentiable function of estimates, with its standard error, by the delta method.
-
-    `function` takes the estimates' values, and returns a number or an array. The estimates may
-    come from different fits, but must be for the same units and dates, with the same variance.
-    Under jit or vmap, compute them in the same function as `delta`. The interval is poor where
-    the function bends sharply within it, as a ratio does whose denominator may be zero.
-
-    Examples:
-        >>> ratio = fcf.delta(lambda a, b: a / b, fit.effect(fit.dose + 1), fit.ame())
-        >>> round(float(ratio.value), 6)
-        1.0
-    """
-    if not callable(function):
-        raise InputError(f"delta takes a function first, and then estimates, not {function!r}.")
-    common_origin(estimates)
-    values = [estimate.value for estimate in estimates]
-    require_x64_for_float64(values)
-
-    def flat(*values: Array) -> tuple[Array, Array]:
-        try:
-            result = jnp.asarray(function(*values), values[0].dtype)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                "delta could not differentiate the function. Write it with jax.numpy in place of "
-                "NumPy or math, and without float()."
-            ) from error
-        return result.reshape(-1), result
-
-    jacobians, value = jax.jacfwd(flat, tuple(range(len(values))), has_aux=True)(*values)
-    matrices = [jacobian.reshape(value.size, -1) for jacobian in jacobians]
-    return _combined(estimates, matrices, value.reshape(-1), value.shape, False)
-
-
-def combine(matrix: ArrayLike, estimates: Sequence[Estimate], same_dates: bool = False) -> Estimate:
-    """Σ_k matrix[m, k] estimates[k] for each m, entry by entry. It has a new first axis.
-
-    `same_dates` runs all rows' long-run variances over the same dates, for joint draws.
-    """
-    common_origin(estimates)
-    matrix, shape = np.asarray(matrix, estimates[0].value.dtype), estimates[0].value.shape
-    columns = list(matrix.T[:, :, None])
-    return _combined(estimates, columns, None, (len(matrix), *shape), same_dates)
-
-
-def along_first_axis(matrix: ArrayLike, estimate: Estimate) -> Estimate:
-    """Σ_k matrix[m, k] estimate[k] for each m."""
-    matrix = jnp.asarray(matrix, estimate.value.dtype)
-    return _combined([estimate], [matrix], None, (len(matrix), *estimate.value.shape[1:]), False)
-
-
-def entries(estimate: Estimate) -> list[Estimate]:
-    """The estimates along the first axis, each with its own scores. They must not be traced."""
-    origin, count = common_origin([estimate]), len(estimate.value)
-    scores = origin.scores()
-
-    def entry(position: int) -> Estimate:
-        own = jax.tree.map(lambda leaf: np.split(np.asarray(leaf), count)[position], scores)
-        numbers = jax.tree.map(lambda leaf: np.asarray(leaf)[position, ...], estimate)
-        return numbers._remembering(origin._replace(scores=lambda: own))  # type: ignore[no-any-return]
-
-    return [entry(position) for position in range(count)]
-
-
-def common_origin(estimates: Sequence[Estimate]) -> Origin:
-    """The first estimate's origin, once it is clear that all can be combined."""
-    if not estimates or not all(isinstance(each, Estimate) for each in estimates):
-        raise InputError(
-            "delta takes estimates such as fit.ame(). A table's rows have no scores: ask "
-            "result.fit, or result.fits[horizon], for the estimates."
-        )
-    origins = [getattr(each, "_origin", None) for each in estimates]
-    first = origins[0]
-    if first is None or any(origin is None for origin in origins):
-        raise InputError(
-            "An estimate has no scores: it was made by hand, or has passed into or out of jit or "
-            "vmap. Call delta in the function that asks the fit for the estimates."
-        )
-    for other in filter(None, origins[1:]):
-        if other.panel != first.panel:
-            raise InputError(
-                f"The estimates are from panels of shapes {first.panel} and {other.panel}. They "
-                "must share their units and dates. To leave cells out, set them to NaN."
-            )
-        if not (_same(other.variance, first.variance) and _same(other.clusters, first.clusters)):
-            raise InputError("The estimates differ in variance= or cluster=. Give all the same.")
-    return first  # type: ignore[no-any-return]
-
-
-def _same(first: Any, second: Any) -> bool:
-    """Equal settings, as far as can be seen. A bootstrap's key does not count."""
-    if jax.tree.structure(first) != jax.tree.structure(second):  # type: ignore[operator]
-        return False
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return all(
-        np.array_equal(*pair)
-        for pair in pairs
-        if is_concrete(pair) and not jnp.issubdtype(jnp.result_type(pair[0]), jax.dtypes.prng_key)
-    )
-
-
-def _combined(
-    estimates: Sequence[Estimate],
-    matrices: list[Any],
-    value: Array | None,
-    shape: tuple[int, ...],
-    same_dates: bool,
-) -> Estimate:
-    origins = [each._origin for each in estimates]
-    numbers = [(each.value, each.se) for each in estimates]
-    scores = [origin.scores() for origin in origins]
-    variance = origins[0].variance
-    estimate, joint = _infer(scores, numbers, matrices, value, variance, shape, same_dates)
-    return estimate._remembering(origins[0]._replace(scores=lambda: joint))
-
-
-@compiled()
-def _question_scores(question: Question) -> Scores:
-    def single(one: Question) -> Scores:
-        return _row_by_row(one.scores(one.several_units is not False, joint=True))
-
-    scores = question.mapped(single)
-    if question.each_dose:
-        scores = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), scores)
-    return scores  # type: ignore[no-any-return]
-
-
-def _row_by_row(scores: Scores) -> Scores:
+def row_by_row(scores: Scores) -> Scores:
     """The same scores, with every array written out and a row in it for each output."""
     time, _, factors, *_ = scores
     if time is not None:
@@ -226,17 +79,20 @@ def _stacked(sources: Sequence[Any], matrices: Sequence[Matrix]) -> _Rows | None
     return _Rows(matrix, jax.tree.map(stack, *(source for source, _ in pairs)))
 
 
-@compiled("shape", "same_dates")
-def _infer(
-    scores: list[Scores],
-    numbers: list[tuple[Array, Array]],
+def combination(
+    parts: list[Inference],
     matrices: list[Array],
-    value: Array | None,
     variance: AbstractVariance,
-    shape: tuple[int, ...],
-    same_dates: bool,
-) -> tuple[Estimate, Scores]:
-    """The combination's estimate and scores. Without `value`, it is the linear one."""
+    value: Array | None = None,
+    same_dates: bool = False,
+) -> Inference:
+    """Σ_k matrices[k] @ parts[k], where each part is flat and has its scores.
+
+    A matrix with fewer columns than its part has rows acts on the part's first axis. `value`
+    replaces the linear one, for a function whose Jacobians the matrices are. `same_dates` runs all
+    rows' long-run variances over the same dates, for joint draws.
+    """
+    numbers = [(part.value, part.se) for part in parts]
     values, errors = (
         jnp.concatenate(
             [each.reshape(m.shape[1], -1) for each, m in zip(column, matrices, strict=True)]
@@ -247,22 +103,19 @@ def _infer(
     if value is None:
         value = inputs.linear(jnp.where(jnp.isnan(values), 0, values))
         value = jnp.where(inputs.any(jnp.isnan(values)), jnp.nan, value)
-    joint = _joint_scores(scores, matrices, same_dates)
+    joint = _joint_scores([part.scores for part in parts], matrices, same_dates)
     factors = joint.factors
     if factors is not None:
         factors = factors._replace(series=factors.series.max(), retained=factors.retained.max())
     result = variance.uncertainty(joint._replace(factors=factors))
     # A function that is flat in every estimate has no first-order error to go by.
     unknown = inputs.any(jnp.isnan(errors)) | ~inputs.any(jnp.ones_like(errors, bool))
-    unknown |= jnp.isinf(value) | jnp.isinf(result.variance)
+    unknown |= jnp.isinf(value)
     result = result._replace(variance=jnp.where(unknown, jnp.nan, result.variance))
-    estimate = estimate_of(value, ~jnp.isnan(value), result, variance)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]) if shape else leaf[0], estimate
-    ), joint
+    return inference_of(value, ~jnp.isnan(value), result)._replace(scores=joint)
 
 
-def _joint_scores(each: list[Scores], matrices: list[Array], same_dates: bool) -> Scores:
+def _joint_scores(each: list[Any], matrices: list[Array], same_dates: bool) -> Scores:
     widest = max((s.factors.scores.shape[1] for s in each if s.factors is not None), default=0)  # type: ignore[union-attr]
     each = [scores._replace(factors=_widened(scores.factors, widest)) for scores in each]
     time, units, factors, overlap, product = (
@@ -319,3 +172,9 @@ def _widened(factors: FactorScores | None, series: int) -> FactorScores | None:
         return None
     padding = ((0, 0), (0, series - factors.scores.shape[1]))
     return factors._replace(scores=jnp.pad(factors.scores, padding))
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("along_first_axis", "combine", "delta", "entries"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxfcf.arrays.joint"), name)

@@ -1,0 +1,83 @@
+"""Estimates and fits are ordinary pytrees, and an estimate's scores travel with it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfcf as fcf
+from jaxfcf.arrays import origins
+
+from . import panels
+from .panels import QUADRATIC, UNITS, assert_close, numbers
+
+GRID = np.array([0.0, 0.5, 1.5])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fcf.fit(*panels.draw(), **QUADRATIC)
+
+
+def rise(curve):
+    return fcf.delta(lambda values: values[2] - values[0], curve)
+
+
+@pytest.mark.parametrize("variance", [fcf.HAC("qs", 4), fcf.Bootstrap(3, 39)], ids=type)
+def test_scores_survive_jit_and_tree_maps(fit, variance):
+    curve = fit.curve(GRID, variance=variance)
+    expected = fit.integral(GRID, np.array([-1.0, 0, 1]), variance=variance)
+    first, last = (jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], curve) for k in (0, 2))
+    for found in (rise(jax.jit(lambda e: e)(curve)), fcf.delta(jnp.subtract, last, first)):
+        assert_close(numbers(found), numbers(expected))
+        assert_close(np.array(found.interval()), np.array(expected.interval()))
+
+
+def test_answers_to_different_questions_stack(fit):
+    each = [fit.ame(), fit.effect(fit.dose + 1), fit.curve(0.5)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    expected = fcf.delta(jnp.subtract, each[2], each[0])
+    assert_close(numbers(rise(stacked)), numbers(expected))
+
+
+def test_a_question_stands_in_for_scores_that_would_be_large(fit, monkeypatch):
+    expected = numbers(rise(fit.curve(GRID)))
+    monkeypatch.setattr(origins, "_MOST_SCORES", 10)
+    curve = fit.curve(GRID)
+    assert max(np.size(leaf) for leaf in jax.tree.leaves(curve)) <= max(
+        leaf.size for leaf in jax.tree.leaves(fit)
+    )
+    assert_close(numbers(rise(jax.tree.map(np.asarray, curve))), expected)
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), curve, fit.curve(GRID[::-1]))
+    assert_close(numbers(fcf.delta(lambda v: v[0, 2] - v[1, 2], both)), expected)
+
+
+def test_unlike_settings_are_refused_after_a_tree_map_too(fit):
+    pairs = np.arange(UNITS) // 2
+    for first, second in [
+        (fit.ame(cluster=pairs), fit.ame(cluster=np.roll(pairs, 1))),
+        (fit.ame(variance=fcf.HAC("qs", 4)), fit.ame(variance=fcf.HAC("qs", 5))),
+    ]:
+        assert fcf.delta(jnp.add, first, jax.tree.map(np.asarray, first)).se > 0
+        with pytest.raises(fcf.InputError, match="differ in variance"):
+            fcf.delta(jnp.add, first, jax.tree.map(np.asarray, second))
+
+
+def test_a_covariance_gives_the_variance_of_any_combination(fit):
+    """With a fixed bandwidth the variance is a quadratic form, so they agree to rounding."""
+    variance = fcf.HAC("qs", 4)
+    matrix = np.asarray(fit.curve(GRID, variance=variance).covariance())
+    for weights in np.random.default_rng(0).normal(size=(6, 3)):
+        direct = fit.integral(GRID, weights, variance=variance)
+        assert_close(weights @ matrix @ weights, direct.se**2)
+
+
+def test_a_covariance_is_positive_and_has_the_standard_errors_on_its_diagonal():
+    by_unit = fcf.fit(*panels.ragged(panels.draw()), **QUADRATIC).curve(GRID, "unit")
+    matrices = np.asarray(by_unit.covariance())
+    assert_close(np.diagonal(matrices, axis1=1, axis2=2), by_unit.se**2)
+    known = matrices[~np.isnan(by_unit.se).any(axis=1)]
+    assert 0 < len(known) < UNITS
+    assert (np.linalg.eigvalsh(known) > -1e-12 * known.max()).all()
+    with pytest.raises(fcf.InputError, match="no scores"):
+        by_unit.without_scores().covariance()
