@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxfcf.errors import InputError
 from jaxfcf.study import storage
-from jaxfcf.study.engine.cluster import as_leader, is_leader
+from jaxfcf.study.engine.cluster import from_leader, is_leader
+from jaxfcf.study.engine.signals import Terminated
 from jaxfcf.study.identity import differences
 from jaxfcf.study.storage import SAMPLE_SUM, Stored
 
@@ -38,7 +39,7 @@ class Checkpoint:
         with contextlib.ExitStack() as stack:
             if self.path is not None:
                 path = self.path
-                if content := as_leader(lambda: self._claim(path, stack)):
+                if content := from_leader(self._claim(path, stack) if is_leader() else b""):
                     self._adopt(storage.decode(content, path))
             try:
                 yield
@@ -47,6 +48,10 @@ class Checkpoint:
                 raise KeyboardInterrupt(
                     f"The study was interrupted. {self._how_to_resume()}"
                 ) from None
+            except Terminated:
+                self.save()
+                where = self._how_to_resume() if self.path and is_leader() else ""
+                raise Terminated(f"The study was terminated. {where}".strip()) from None
             finally:
                 self.save()
 

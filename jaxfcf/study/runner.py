@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -11,11 +10,13 @@ import jax
 
 from jaxfcf.core import AbstractVariance
 from jaxfcf.core.validation import require_count
-from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
 from jaxfcf.study import grids
 from jaxfcf.study.answers import Target
 from jaxfcf.study.checkpoint import Checkpoint
 from jaxfcf.study.contest import Contest
+from jaxfcf.study.engine.cluster import together
 from jaxfcf.study.engine.schedule import across_processes, one_blas_thread, progress_bar
 from jaxfcf.study.grids import Designs
 from jaxfcf.study.identity import (
@@ -58,7 +59,7 @@ def simulate(
         replications: How many samples of each design.
         seed: Replication k depends on this and k alone.
         variances: By name. The default is `{"ewc": EWC()}`.
-        batch_size: How many replications a thread takes at a time. It changes no result.
+        batch_size: The most replications that a thread takes at a time. It changes no result.
         checkpoint: A file that is resumed if it exists, and extended if more is asked for.
         estimators: By name, all for the same draws. Each is an `Estimator`, a baseline's name, or
             a JAX function from a `Sample` to an `Estimate`, or to a dict of them by target. A list
@@ -80,19 +81,20 @@ def simulate(
     if replications > _MOST_REPLICATIONS:
         raise InputError(f"A study has at most {_MOST_REPLICATIONS:,} replications.")
     shared = (seed, variances, estimators, targets, level, dtype, generator, batch_size, device)
-    request = Request.checked(*shared)
-    path = None if checkpoint is None else located(checkpoint)
-    with jax.enable_x64(True), one_blas_thread(), _compiler() as submit:
-        grid = [Contest(label, each, request) for label, each in grids.labelled(design).items()]
-        # The first design compiles while its estimators are traced.
-        submit(grid[0].drawing.prepare, request.machine.devices[0])
-        for contest in grid:
-            contest.enter()
-        _warn(_concerns(grid))
-        cells = list(map(_empty_cell, grid, grids.parameters(design)))
-        store = Checkpoint(Stored(describe_request(request), cells), path)
-        with store.opened():
-            _fill(store, grid, replications, progress, submit)
+    with together(saves=checkpoint is not None):
+        request = Request.checked(*shared)
+        path = None if checkpoint is None else located(checkpoint)
+        with jax.enable_x64(True), one_blas_thread(), _compiler() as submit:
+            grid = [Contest(label, each, request) for label, each in grids.labelled(design).items()]
+            # The first design compiles while its estimators are traced.
+            submit(grid[0].drawing.prepare, request.machine.devices[0])
+            for contest in grid:
+                contest.enter()
+            _warn(_concerns(grid))
+            cells = list(map(_empty_cell, grid, grids.parameters(design)))
+            store = Checkpoint(Stored(describe_request(request), cells), path)
+            with store.opened():
+                _fill(store, grid, replications, progress, submit)
     found = Stored(store.stored.settings, [cell.head(replications) for cell in store.stored.cells])
     study = Study(found, [contest.sampler for contest in grid], request.machine)
     _warn(study._concerns())
@@ -101,7 +103,7 @@ def simulate(
 
 def _warn(concerns: Iterator[str]) -> None:
     for concern in concerns:
-        warnings.warn(concern, JaxfcfWarning, stacklevel=3)
+        warn(concern)
 
 
 def _concerns(grid: list[Contest]) -> Iterator[str]:

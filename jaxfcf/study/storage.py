@@ -4,13 +4,13 @@ import dataclasses
 import io
 import json
 import os
-import secrets
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxfcf.errors import InputError
+from jaxfcf.saving import write_whole
 
 FORMAT = "jaxfcf-study"
 FORMAT_VERSION = 1
@@ -113,12 +113,4 @@ def read_bytes(path: Path) -> bytes:
 
 def write(stored: Stored, path: Path) -> None:
     """Replace the file whole, or not at all."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(encode(stored))
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole({path: encode(stored)})
