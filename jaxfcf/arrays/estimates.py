@@ -18,14 +18,14 @@ from jaxfcf.core.inference.student import known_interval, known_pvalue
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.validation import require_level
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import compiled, is_concrete, require_x64_for_float64
+from jaxfcf.runtime.precision import KeepsPrecision, compiled, is_concrete, require_x64_for_float64
 
 _pvalue = compiled("normal")(intervals.pvalue)
 _interval = compiled("normal", "level")(intervals.interval)
 _band = compiled("level")(intervals.band)
 
 
-class Estimate(eqx.Module):
+class Estimate(KeepsPrecision, eqx.Module):
     """A value and its standard error. NaN marks a unit or date that has none.
 
     `df` is infinite where critical values are normal. A bootstrap also gives `pivots`, its

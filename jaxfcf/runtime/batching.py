@@ -6,9 +6,21 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from jaxfcf.runtime.snapshots import as_cached
+from jaxfcf.runtime.editions import as_cached
+from jaxfcf.runtime.settings import while_tracing
+from jaxfcf.runtime.unstable import lookup, require, trick
 
 Output = TypeVar("Output")
+
+
+@trick("its quick route under vmap")
+def _custom_vmap() -> Callable[..., Any]:
+    custom_vmap = lookup("jax.custom_batching.custom_vmap")
+    probe = custom_vmap(lambda x: x)
+    probe.def_vmap(lambda size, batched, x: (x, batched[0]))
+    row = jax.ShapeDtypeStruct((2,), "int32")
+    require(jax.eval_shape(jax.vmap(probe), row).shape == (2,), "the form of a rule for vmap")
+    return custom_vmap  # type: ignore[no-any-return]
 
 
 def in_turn_under_vmap(
@@ -18,15 +30,16 @@ def in_turn_under_vmap(
 
     Both must give the same, and close over no traced value. Derivatives are those of `plain`.
     """
-    if jax.default_backend() != "cpu":
+    # A loop would gather a batch that is spread over several devices.
+    if jax.default_backend() != "cpu" or jax.device_count() > 1 or _custom_vmap() is None:
         return plain(*arguments)
-    single = jax.custom_batching.custom_vmap(plain)
+    single = _custom_vmap()(plain)  # type: ignore[misc]
 
     @single.def_vmap
     def looped(_: int, batched: list, *arguments: Any) -> tuple[Output, Any]:
         own, shared = eqx.partition(list(arguments), list(batched))
         # A rule runs later than the call, and so outside its settings.
-        with jax.default_matmul_precision("highest"), as_cached():
+        with while_tracing(), as_cached():
             found = jax.lax.map(lambda each: quick(*eqx.combine(each, shared)), own)
         return found, jax.tree.map(lambda _: True, found)
 
@@ -36,7 +49,7 @@ def in_turn_under_vmap(
 
     @differentiable.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[Output, Any]:
-        with jax.default_matmul_precision("highest"):
+        with while_tracing():
             return eqx.filter_jvp(plain, primals, tangents)
 
     return differentiable(*arguments)

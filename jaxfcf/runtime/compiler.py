@@ -1,11 +1,12 @@
 """Settings of XLA's CPU compiler. They change speed and rounding, and no result."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from jaxfcf.runtime.unstable import lookup, require, trick
 
 _SPEED = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
@@ -36,16 +37,18 @@ def accepted(options: dict[str, Any]) -> dict[str, Any]:
     return accepted({name: value for name, value in options.items() if name not in unknown})
 
 
-@functools.cache
+@trick("its settings of the compiler")
 def _known_options() -> dict[str, Any]:
-    return accepted(_SPEED)
+    known = accepted(_SPEED)
+    require("xla_disable_hlo_passes" in known, "the choice of XLA's passes")
+    return known
 
 
 def compiler_options(
     platform: str, one_core: bool = False, barrier_in_loop: bool = False
 ) -> dict[str, Any] | None:
     """The settings for a program that may use all cores, or just one. None leaves JAX's own."""
-    if platform != "cpu":
+    if platform != "cpu" or (known := _known_options()) is None:
         return None
     passes = [_SPEED["xla_disable_hlo_passes"]]
     passes.append("cse_barrier_expander")  # it would drop the barriers that stop repeated work
@@ -56,14 +59,29 @@ def compiler_options(
         passes.append("small-while-loop-hoisting")
     options = _SPEED | (_ONE_CORE if one_core else {})
     options["xla_disable_hlo_passes"] = ",".join(map(str, passes))
-    return {name: options[name] for name in _known_options()}
+    return {name: options[name] for name in known}
 
 
 def outside_any_trace() -> bool:
-    """Whether a call would run now. Only then can it have compiler settings of its own."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
+    """Whether a call is known to run now. Only then can it have compiler settings of its own."""
+    return (test := _test_for_traces()) is not None and test()
+
+
+@trick("its quick routes for direct calls")
+def _test_for_traces() -> Callable[[], bool]:
+    state = lookup("jax.extend.core.get_opaque_trace_state", "jax.core.get_opaque_trace_state")
+    running_now = lookup("jax.core.eval_context", "jax.extend.core.eval_context")
+
+    def outside() -> bool:
+        current = state()
+        with running_now():
+            return bool(current == state())
+
+    answers: list[bool] = []
+    jax.eval_shape(lambda: answers.append(outside()))
+    with running_now():
+        require([*answers, outside()] == [False, True], "the test of whether a call is traced")
+    return outside
 
 
 def staying_a_loop(position: jax.Array) -> jax.Array:

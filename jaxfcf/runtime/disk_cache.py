@@ -2,14 +2,13 @@
 
 import os
 import stat
-import warnings
 from pathlib import Path
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.unstable import fell_back, lookup
 
 VARIABLE = "JAXFCF_CACHE"
 MOST_BYTES = 500_000_000
@@ -41,11 +40,14 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path 
     if exposed or not os.access(path, os.W_OK | os.X_OK):
         cause = f"other users can write to {exposed[0]}" if exposed else "you cannot write to it"
         raise InputError(f"{path} cannot be a cache: {cause}. Choose a folder that is yours alone.")
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # JAX reads these settings at its first compilation
+    try:
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        # JAX reads these settings at its first compilation.
+        lookup("jax.experimental.compilation_cache.compilation_cache.reset_cache")()
+    except (AttributeError, LookupError) as error:
+        fell_back("keeping compiled programs on disk", error)
     return path
 
 

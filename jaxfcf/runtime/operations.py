@@ -1,19 +1,24 @@
 """JAX's primitive operations in NumPy, by their names.
 
-Each takes the operands and then the primitive's parameters. The caller casts the results.
+Each takes the operands and then the primitive's parameters. The caller casts the results. A
+parameter that an operation does not name, and that is not known to be idle, is refused.
 """
 
 import functools
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.special
-from jax.lax import FftType, GatherScatterMode, RoundingMethod
 
 Array = np.ndarray
 Axes = Sequence[int]
+
+
+class UnknownParameter(Exception):
+    """JAX has given a primitive a parameter that may change what it computes."""
 
 
 def _divide(x: Array, y: Array) -> Array:
@@ -21,12 +26,12 @@ def _divide(x: Array, y: Array) -> Array:
     return x / y if x.dtype.kind in "fc" else np.where(y == 0, -1, (x - np.fmod(x, y)) // y)
 
 
-def _round(x: Array, rounding_method: RoundingMethod) -> Array:
-    halfway = (rounding_method == RoundingMethod.AWAY_FROM_ZERO) & (np.abs(x - np.trunc(x)) == 0.5)
+def _round(x: Array, rounding_method: Any) -> Array:
+    halfway = (rounding_method.name == "AWAY_FROM_ZERO") & (np.abs(x - np.trunc(x)) == 0.5)
     return np.where(halfway, np.trunc(x) + np.sign(x), np.rint(x))
 
 
-def _convert(x: Array, new_dtype: np.dtype, **_: Any) -> Array:
+def _convert(x: Array, new_dtype: np.dtype) -> Array:
     """As an integer, NaN is zero, and a float out of range is the nearest limit."""
     if x.dtype.kind != "f" or new_dtype.kind not in "iu":
         return x
@@ -39,18 +44,18 @@ def _select(which: Array, *cases: Array) -> Array:
     return np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases)
 
 
-def _broadcast(x: Array, shape: Axes, broadcast_dimensions: Axes, **_: Any) -> Array:
+def _broadcast(x: Array, shape: Axes, broadcast_dimensions: Axes) -> Array:
     lengths = dict(zip(broadcast_dimensions, x.shape, strict=True))
     order = np.argsort(broadcast_dimensions) if x.ndim > 1 else None
     placed = x.transpose(order).reshape([lengths.get(axis, 1) for axis in range(len(shape))])
     return placed if placed.shape == shape else np.broadcast_to(placed, shape)
 
 
-def _iota(shape: Axes, dimension: int, **_: Any) -> Array:
+def _iota(shape: Axes, dimension: int) -> Array:
     return _broadcast(np.arange(shape[dimension]), shape, (dimension,))
 
 
-def _reshape(x: Array, new_sizes: Axes, dimensions: Axes | None, **_: Any) -> Array:
+def _reshape(x: Array, new_sizes: Axes, dimensions: Axes | None) -> Array:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
@@ -82,7 +87,11 @@ def _pad(x: Array, value: Array, padding_config: Sequence[Axes]) -> Array:
     return padded[tuple(kept)]
 
 
-def _dot(x: Array, y: Array, dimension_numbers: Any, **_: Any) -> Array:
+def _dot(x: Array, y: Array, dimension_numbers: Any, preferred_element_type: Any) -> Array:
+    """The products are summed in the preferred type, so Booleans can be counted."""
+    if preferred_element_type is not None:
+        x, y = (each.astype(preferred_element_type, casting="safe", copy=False) for each in (x, y))
+
     def arranged(array: Array, summed: Axes, batch: Axes) -> tuple[Array, list[int]]:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
         lengths = [[array.shape[axis] for axis in part] for part in (batch, free, summed)]
@@ -114,44 +123,44 @@ def _cells(
 
 
 def _gather(
-    x: Array, indices: Array, dimension_numbers: Any, slice_sizes: Axes, **rest: Any
+    x: Array, indices: Array, dimension_numbers: Any, slice_sizes: Axes, mode: Any, fill_value: Any
 ) -> Array:
     offsets, collapsed, *maps = dimension_numbers
     cells, inside = _cells(x.shape, indices, slice_sizes, *maps)
     found = x[cells]
-    if rest["mode"] == GatherScatterMode.FILL_OR_DROP:
-        found = np.where(inside, found, np.asarray(rest["fill_value"], x.dtype))
+    if mode.name == "FILL_OR_DROP":
+        found = np.where(inside, found, np.asarray(fill_value, x.dtype))
     found = found.squeeze(tuple(indices.ndim - 1 + axis for axis in (*collapsed, *maps[1])))
     return np.moveaxis(found, range(indices.ndim - 1, found.ndim), offsets)
 
 
 def _scatter(
-    put: Callable, x: Array, indices: Array, updates: Array, dimension_numbers: Any, **rest: Any
+    put: Callable, x: Array, indices: Array, updates: Array, dimension_numbers: Any, mode: Any
 ) -> Array:
     window, inserted, *maps = dimension_numbers
     first = indices.ndim - 1
     updates = np.moveaxis(updates, window, range(first, updates.ndim))
     updates = np.expand_dims(updates, [first + axis for axis in (*inserted, *maps[1])])
     cells, inside = _cells(x.shape, indices, updates.shape[first:], *maps)
-    inside = inside | (rest["mode"] == GatherScatterMode.CLIP)
+    inside = inside | (mode.name == "CLIP")
     put(x := x.copy(), tuple(each[inside] for each in cells), updates[inside])
     return x
 
 
-def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+def _sort(*arrays: Array, dimension: int, num_keys: int) -> list[Array]:
     order = np.lexsort(arrays[:num_keys][::-1], axis=dimension)
     return [np.take_along_axis(array, order, dimension) for array in arrays]
 
 
-def _eigh(x: Array, lower: bool, subset_by_index: Any, **_: Any) -> tuple[Array, Array]:
+def _eigh(x: Array, lower: bool, subset_by_index: Any) -> tuple[Array, Array]:
     if subset_by_index is not None or not np.isfinite(x).all():
         raise NotImplementedError
     values, vectors = np.linalg.eigh(x, "L" if lower else "U")
     return vectors, values
 
 
-def _fourier(x: Array, fft_type: FftType, fft_lengths: Axes) -> Array:
-    if fft_type != FftType.RFFT or len(fft_lengths) > 1:
+def _fourier(x: Array, fft_type: Any, fft_lengths: Axes) -> Array:
+    if fft_type.name != "RFFT" or len(fft_lengths) > 1:
         raise NotImplementedError
     return np.fft.rfft(x)
 
@@ -171,11 +180,11 @@ def _cumulative(function: np.ufunc, x: Array, axis: int, reverse: bool) -> Array
 
 
 def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
-    return lambda *operands, **_: function(*operands)
+    return lambda *operands: function(*operands)
 
 
 def _reduction(function: np.ufunc) -> Callable[..., Array]:
-    return lambda x, axes, **_: function.reduce(x, tuple(axes))
+    return lambda x, axes: function.reduce(x, tuple(axes))
 
 
 _SAME_NAME = "abs sign floor ceil sqrt cbrt square exp expm1 log log1p sin cos tanh real imag"
@@ -202,8 +211,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{f"cum{name}": functools.partial(_cumulative, fold) for name, fold in _FOLDS.items()},
     "reduce_and": _reduction(np.bitwise_and),
     "reduce_or": _reduction(np.bitwise_or),
-    "argmax": lambda x, axes, **_: x.argmax(*axes),
-    "argmin": lambda x, axes, **_: x.argmin(*axes),
+    "argmax": lambda x, axes: x.argmax(*axes),
+    "argmin": lambda x, axes: x.argmin(*axes),
     "integer_pow": lambda x, y: x**y,
     "round": _round,
     "convert_element_type": _convert,
@@ -227,8 +236,44 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "scatter": functools.partial(_scatter, np.ndarray.__setitem__),
     "scatter-add": functools.partial(_scatter, np.add.at),
+    "scatter-min": functools.partial(_scatter, np.minimum.at),
+    "scatter-max": functools.partial(_scatter, np.maximum.at),
     "sort": _sort,
     "dot_general": _dot,
     "eigh": _eigh,
     "fft": _fourier,
 }
+
+# Parameters that change no value on one CPU, or that the caller's cast honours.
+_IDLE = frozenset(
+    "sharding out_sharding weak_type dtype index_dtype indices_are_sorted unique_indices "  # noqa: SIM905
+    "is_stable update_jaxpr update_consts".split()
+)
+_IDLE_AT: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(("accuracy", "algorithm", "out_dtype"), lambda value: value is None),
+    "precision": lambda value: value is None or type(value) is tuple,  # and not an algorithm
+    "sort_eigenvalues": bool,
+}
+
+
+@functools.cache
+def _parameters(operation: Callable[..., Any]) -> frozenset[str]:
+    return frozenset(inspect.signature(operation).parameters)
+
+
+def bound(name: str, parameters: Mapping[str, Any]) -> Callable[..., Any]:
+    """The operation with its parameters filled in.
+
+    Raises:
+        NotImplementedError: If NumPy lacks it, or lacks it for these values of the parameters.
+        UnknownParameter: If there is one that we have never met.
+    """
+    if (operation := OPERATIONS.get(name)) is None:
+        raise NotImplementedError(name)
+    named = _parameters(operation)
+    for other in parameters.keys() - named - _IDLE:
+        if other not in _IDLE_AT:
+            raise UnknownParameter(f"{name} has the new parameter {other}")
+        if not _IDLE_AT[other](parameters[other]):
+            raise NotImplementedError(f"{name} with {other}")
+    return functools.partial(operation, **{k: v for k, v in parameters.items() if k in named})

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,8 +11,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.calls import jitted
-from jaxfcf.runtime.snapshots import afresh, frozen, holds_user_code, parts, snapshot
+from jaxfcf.runtime.calls import Kernel
+from jaxfcf.runtime.editions import afresh
+from jaxfcf.runtime.settings import while_tracing
+from jaxfcf.runtime.snapshots import frozen, has_x64, snapshot
+from jaxfcf.runtime.unstable import tracer_type
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -21,7 +23,7 @@ Output = TypeVar("Output")
 
 def require_x64_for_float64(tree: PyTree) -> None:
     """Refuse float64 arrays that JAX would round to float32."""
-    if jax.config.read("jax_enable_x64"):
+    if has_x64():
         return
     if any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(tree)):
         raise InputError(
@@ -37,47 +39,39 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[A
     A user's code among the arguments is traced at every call, so a changed global is seen.
     """
 
-    def decorate(kernel: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-        @functools.wraps(kernel)
-        def exact(*args: Any, **kwargs: Any) -> Output:
-            # Recent GPUs would otherwise multiply float32 matrices with a 10-bit mantissa.
-            with jax.default_matmul_precision("highest"):
-                return kernel(*args, **kwargs)
+    def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+        kernel = Kernel(function, static)
 
-        run = jitted(exact, static)
+        @functools.wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            given, fixed = kernel.parted(args, kwargs)
+            call, leaves = kernel.call_for(given, fixed)
+            require_x64_for_float64(leaves)
+            if call.holds_user_code:
+                call, leaves = kernel.call_for(given := frozen(given), fixed)
+            if not call.holds_user_code:
+                return call(leaves)
 
-        @functools.wraps(kernel)
-        def checked(*args: Any, **kwargs: Any) -> Output:
-            require_x64_for_float64((args, kwargs))
-            if holds_user_code((args, kwargs)):
-                args, kwargs = frozen((args, kwargs))
-                if holds_user_code((args, kwargs)):
-                    given = inspect.signature(kernel).bind(*args, **kwargs).arguments
-                    fixed = {name: given.pop(name) for name in static if name in given}
-                    _require_unchanged(given)
-                    return run_afresh(lambda rest: exact(**rest, **fixed), given)
-            return run(*args, **kwargs)
+            def exact(given: Any) -> Any:
+                with while_tracing():
+                    return kernel(given, fixed)
+
+            return run_afresh(exact, given)
 
         return checked
 
     return decorate
 
 
-_run = jitted(lambda function, *arguments: function(*arguments))
+_run = Kernel(lambda function, *arguments: function(*arguments))
 
 
 def run_afresh(function: Callable[..., Output], *arguments: Any) -> Output:
     """`function(*arguments)`, traced anew, and compiled only if that trace is new."""
     with afresh():
         taken = snapshot(function, *arguments)
-    return _run(taken.anonymous(), *arguments)
-
-
-def _require_unchanged(tree: PyTree) -> None:
-    """Let each result among the arguments check that the user's code in it is still the same."""
-    for part in parts(tree):
-        if hasattr(part, "require_unchanged") and is_concrete(part):
-            part.require_unchanged()
+    call, leaves = _run.call_for(([taken.anonymous(), *arguments], {}), ())
+    return call(leaves)  # type: ignore[no-any-return]
 
 
 class KeepsPrecision:
@@ -96,7 +90,7 @@ class KeepsPrecision:
 
 @dataclasses.dataclass
 class _Pickled:
-    values: np.ndarray
+    values: np.ndarray | float
 
 
 def _converted(state: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
@@ -108,13 +102,19 @@ def _converted(state: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str
 
 def _for_pickle(leaf: Any) -> Any:
     wide = isinstance(leaf, jax.Array) and leaf.dtype in (np.float64, np.int64, np.uint64)
-    return _Pickled(np.asarray(leaf)) if wide and is_concrete(leaf) else leaf
+    if not wide or not is_concrete(leaf):
+        return leaf
+    return _Pickled(leaf.item() if leaf.weak_type and not leaf.ndim else np.asarray(leaf))
 
 
 def _from_pickle(leaf: Any) -> Any:
-    return jax.device_put(np.array(leaf.values)) if isinstance(leaf, _Pickled) else leaf
+    if not isinstance(leaf, _Pickled):
+        return leaf
+    values = leaf.values  # joblib may have mapped them from its file
+    return jax.device_put(np.array(values) if isinstance(values, np.ndarray) else values)
 
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether values can be inspected: false under jit, vmap and grad."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    tracer = tracer_type()
+    return not any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(tree))

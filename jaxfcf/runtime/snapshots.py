@@ -5,8 +5,8 @@ since. Here a user's code is traced at every call, and is known by a hash of tha
 """
 
 import abc
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,20 +16,27 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.editions import afresh, forget_copies
+from jaxfcf.runtime.settings import while_calling
 from jaxfcf.runtime.tracing import constants_within, facts, hash_of
-
-_edition = jax.make_user_context(None)  # part of the key of each of JAX's caches
-_truly_single: set[str] = set()
+from jaxfcf.runtime.unstable import lookup
 
 
-def afresh() -> contextlib.AbstractContextManager:
-    """Within this, JAX reuses no earlier trace: of a jitted function, a loop's body or a branch."""
-    return _edition(object())
+def has_x64() -> bool:
+    """Whether 64-bit floats are switched on."""
+    return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
 
 
-def as_cached() -> contextlib.AbstractContextManager:
-    """Undo `afresh`, for our own code, which reads no changing global."""
-    return _edition(None)
+@functools.cache
+def _evaluator() -> Callable[..., list[Any]]:
+    homes = ("jax.core", "jax.extend.core", "jax._src.core")
+    try:
+        return lookup(*(f"{home}.eval_jaxpr" for home in homes))  # type: ignore[no-any-return]
+    except LookupError as error:
+        raise InputError(
+            f"JAX {jax.__version__} has no eval_jaxpr, which studies and your own functions need. "
+            "Upgrade jaxfcf, or install an older JAX."
+        ) from error
 
 
 class Program:
@@ -39,7 +46,7 @@ class Program:
         self.frame = frame  # the function without its arrays
         self.outputs = outputs  # their shapes
         self.facts, self._jaxpr = facts(jaxpr), jaxpr
-        self._arguments, self._x64 = arguments, jax.config.read("jax_enable_x64")
+        self._arguments, self._x64 = arguments, has_x64()
 
     def __hash__(self) -> int:
         return hash(self.facts.digest)
@@ -60,8 +67,8 @@ class Program:
     def jaxpr(self) -> Any:
         """An open jaxpr that takes a snapshot's constants, and then the arguments."""
         if self._jaxpr is None:
-            with jax.enable_x64(self._x64), afresh():
-                jaxpr = _opened(_trace(self.frame, self._arguments)[0])
+            with jax.enable_x64(self._x64):
+                jaxpr = _opened(_unrounded_trace(self.frame, self._arguments)[0])
             self._require_same(jaxpr)
             self._jaxpr = jaxpr
         return self._jaxpr
@@ -89,7 +96,7 @@ class Snapshot(eqx.Module):
 
     def evaluate(self, jaxpr: Any, *arguments: Any) -> Any:
         """The call, with a jaxpr that stands in for the program's own."""
-        flat = jax.core.eval_jaxpr(jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
+        flat = _evaluator()(jaxpr, (), *self.constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
 
     def anonymous(self) -> "Snapshot":
@@ -101,6 +108,13 @@ class Snapshot(eqx.Module):
         return Snapshot(self.constants, program)
 
     @property
+    def function(self) -> Callable[..., Any]:
+        """The function that it was taken of, with the arrays that it held then."""
+        own = jax.tree.structure(self.program._arguments[0])
+        arrays = own.unflatten(self.constants[len(self.constants) - own.num_leaves :])
+        return eqx.combine(arrays, self.program.frame)  # type: ignore[no-any-return]
+
+    @property
     def digest(self) -> str:
         """A hash of the operations and the constants."""
         return hash_of([self.program.facts.digest, *self.constants])
@@ -110,7 +124,25 @@ def _trace(frame: Any, arguments: tuple) -> tuple[Any, Any]:
     def call(own: Any, rest: tuple) -> Any:
         return eqx.combine(own, frame)(*rest)
 
-    return jax.make_jaxpr(call, return_shape=True)(*arguments)
+    with while_calling():
+        return jax.make_jaxpr(call, return_shape=True)(*arguments)
+
+
+def _unrounded_trace(frame: Any, arguments: tuple) -> tuple[Any, Any]:
+    """A fresh trace that reads no float32 copy of float64 data, and leaves JAX no copy to reuse."""
+    with afresh():
+        traced = _trace(frame, arguments)
+    copies = [each for each in constants_within(traced[0]) if isinstance(each, np.ndarray)]
+    forgotten = forget_copies(copies)
+    if not has_x64() or all(each.dtype != np.float32 for each in copies):
+        return traced
+    if not forgotten:
+        del traced, copies
+        jax.clear_caches()
+    with afresh():
+        traced = _trace(frame, arguments)
+    forget_copies(constants_within(traced[0]))
+    return traced
 
 
 def _opened(closed: Any) -> Any:
@@ -129,10 +161,19 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> Snapshot:
     The arrays that it closes over, or holds as a pytree, are copied, and are not part of the
     program. So new values in them need no new compilation.
     """
+    return _snapshot(_trace, function, arguments)
+
+
+def unrounded_snapshot(function: Callable[..., Any], *arguments: Any) -> Snapshot:
+    """A fresh `snapshot`, in which float64 data that the function closes over are float64."""
+    return _snapshot(_unrounded_trace, function, arguments)
+
+
+def _snapshot(trace: Callable, function: Callable[..., Any], arguments: tuple) -> Snapshot:
     own, frame = eqx.partition(function, eqx.is_array)
     own = jax.tree.map(_copied, own)
     shapes = jax.tree.map(_shape_of, (own, arguments))
-    closed, outputs = _trace(frame, shapes)
+    closed, outputs = trace(frame, shapes)
     program = Program(frame, shapes, _opened(closed), jax.tree.map(_shape_of, outputs))
     return Snapshot([*map(_copied, closed.consts), *jax.tree.leaves(own)], program)
 
@@ -141,32 +182,10 @@ def _copied(value: Any) -> Any:
     return np.array(value) if isinstance(value, np.ndarray) else value
 
 
-def unrounded_snapshot(function: Callable[..., Any], *arguments: Any) -> Snapshot:
-    """A fresh `snapshot` in which float64 data that the function closes over are float64.
-
-    JAX reuses its float32 copy of a NumPy array for as long as a program that was traced without
-    x64 holds it. Only clearing its caches tells such a copy from data that came in float32.
-    """
-    with afresh():
-        taken = snapshot(function, *arguments)
-    if not jax.config.read("jax_enable_x64") or not (suspects := _single(taken) - _truly_single):
-        return taken
-    del taken
-    jax.clear_caches()
-    with afresh():
-        taken = snapshot(function, *arguments)
-    _truly_single.update(suspects & _single(taken))
-    return taken
-
-
 def float32_constants(taken: Snapshot) -> list[Any]:
     """The float32 arrays that a snapshot reads."""
     arrays = [*taken.constants, *constants_within(taken.program.jaxpr)]
     return [array for array in arrays if getattr(array, "dtype", None) == np.float32]
-
-
-def _single(taken: Snapshot) -> set[str]:
-    return {hash_of([a]) for a in float32_constants(taken) if not isinstance(a, jax.Array)}
 
 
 @eqx.filter_jit

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # On a CPU these hand their batch to the shared thread pool and wait. Two programs that do so at
 # once can each hold a thread that the other needs, and hang for good.
@@ -32,6 +31,16 @@ class Facts(NamedTuple):
 
 
 _known: MutableMapping[Any, Facts] = weakref.WeakKeyDictionary()
+
+
+def is_program(value: Any) -> bool:
+    """Whether this is a jaxpr, open or closed. JAX's names for these classes come and go."""
+    return hasattr(value, "eqns")
+
+
+def is_literal(variable: Any) -> bool:
+    """Whether an operand in a jaxpr is a number that is written out."""
+    return hasattr(variable, "val")
 
 
 def plain_array(value: Any) -> np.ndarray:
@@ -61,13 +70,13 @@ def _text(value: Any) -> bytes:
 _type_text = functools.lru_cache(4096)(_text)  # a few types make up most of a program
 
 
-def _waits_for_the_pool(equation: JaxprEqn) -> bool:
+def _waits_for_the_pool(equation: Any) -> bool:
     name = equation.primitive.name
     batches = (np.prod(getattr(v.aval, "shape", ())[:-2]) for v in equation.invars)
     return name == "fft" or (name in _LAPACK and max(batches) > 1)
 
 
-def _is_barrier(equation: JaxprEqn) -> bool:
+def _is_barrier(equation: Any) -> bool:
     # A differentiated jax.checkpoint becomes a barrier when it is lowered.
     name = equation.primitive.name
     return name == "optimization_barrier" or bool(
@@ -86,7 +95,7 @@ def facts(program: Any, known: MutableMapping[Any, Facts] = _known) -> Facts:
 
     def add_variables(variables: list[Any]) -> None:
         for variable in variables:
-            if isinstance(variable, Literal):
+            if is_literal(variable):
                 digest.update(plain_array(variable.val).tobytes())
             else:
                 digest.update(b"%d" % numbers.setdefault(variable, len(numbers)))
@@ -99,7 +108,7 @@ def facts(program: Any, known: MutableMapping[Any, Facts] = _known) -> Facts:
         for value in _nested(
             [item for item in sorted(equation.params.items()) if item[0] != "name"]
         ):
-            if isinstance(value, ClosedJaxpr | Jaxpr):
+            if is_program(value):
                 inner = facts(value, known)
                 digest.update(inner.digest.encode())
                 found |= {flag for flag in Facts._fields[1:] if getattr(inner, flag)}
@@ -127,5 +136,5 @@ def constants_within(program: Any) -> Iterator[Any]:
     yield from getattr(program, "consts", ())
     for equation in getattr(program, "jaxpr", program).eqns:
         for value in _nested(list(equation.params.values())):
-            if isinstance(value, ClosedJaxpr | Jaxpr):
+            if is_program(value):
                 yield from constants_within(value)

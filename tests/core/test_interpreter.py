@@ -1,5 +1,7 @@
 """A kernel's first calls run in NumPy, and must give what compiled code does."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import jaxfcf as fcf
 from jaxfcf.core.numerics.signs import fixed_signs
 from jaxfcf.runtime import calls
 from jaxfcf.runtime.interpreter import Account, BetterCompiled, interpret
-from jaxfcf.runtime.operations import OPERATIONS
+from jaxfcf.runtime.operations import OPERATIONS, UnknownParameter
 from jaxfcf.runtime.precision import compiled
 
 ODD = np.array([np.nan, np.inf, -np.inf, 0, -0.0, 0.5, -0.5, 1.5, 2.5, -2.5, 3e10, -7.25])
@@ -47,6 +49,7 @@ def reductions(x, n, cube):
         [scan(cube, 1, reverse) for scan in scans for reverse in (False, True)],
         (jnp.sort(x), jnp.argsort(x), jnp.argsort(n), jnp.argsort(cube, axis=1)),
         (jnp.einsum("abc,dbc->cad", cube, cube), jnp.einsum("abc,acd->db", cube, cube.mT)),
+        [jnp.dot(v, v, preferred_element_type=jnp.float32) for v in (n > 0, 9 * n.astype("int8"))],
         (cube[0, :, :0] @ cube[0, :0, :4], values, vectors**2, waves.real, waves.imag),
     )
 
@@ -57,6 +60,7 @@ def indexing(_, n, cube):
         [cube.at[:, rows].get(mode=mode) for mode in modes],
         [cube.at[rows, 1:3, rows - 1].add(cube[:2, :3, :2], mode=mode) for mode in modes],
         (cube.at[:, n[np.array([1, 3, 6])]].set(-cube[:, :3]), n.at[n].get(mode="fill")),
+        (cube.at[rows].min(0.1), cube.at[rows].max(0.1)),
         jnp.take_along_axis(cube, jnp.argsort(cube, axis=1), axis=1),
         jax.vmap(lambda page, k: page.at[k].add(page[0]), (2, 0), 1)(cube, n[:5]),
         jax.vmap(lambda page, k: lax.dynamic_slice(page, (k, n[1]), (2, 3)))(cube, n[5:8]),
@@ -81,6 +85,8 @@ def control(x, n, cube):
         [lax.scan(jax.checkpoint(step), cube[1], cube, reverse=way) for way in (False, True)],
         [lax.switch(k, [lambda: x, lambda: -x, lambda: 2 * x]) for k in n[:7]],
         (count(n[1]), jax.vmap(count)(n), jax.nn.relu(x[1:]), jnp.diagonal(cube[0, :, :4])),
+        lax.custom_linear_solve(lambda v: cube[0] * v, cube[1], lambda _, b: b / cube[0]),
+        (x * 1e-160) * (x * 1e-160) > 0,
         lax.platform_dependent(x, cuda=jnp.negative, cpu=jnp.abs, default=jnp.square),
     )
 
@@ -89,6 +95,7 @@ def test_every_operation_gives_what_xla_does(monkeypatch):
     unused = set(OPERATIONS)
     for name, operation in OPERATIONS.items():
 
+        @functools.wraps(operation)
         def noted(*operands, _name=name, _operation=operation, **parameters):
             unused.discard(_name)
             return _operation(*operands, **parameters)
@@ -160,14 +167,24 @@ def test_a_kernel_that_is_called_often_is_compiled_and_no_result_is_a_view(compi
         lambda x: jnp.outer(jnp.arange(2000.0), jnp.arange(2000.0)).sum() * x,
         lambda x: lax.while_loop(lambda s: s.sum() < 1e6, lambda s: s + 1, x),
         lambda x: x * jax.random.normal(jax.random.key(0)),
+        lambda x: lax.dot(x, x, precision=lax.DotAlgorithmPreset.F64_F64_F64),
+        lambda x: x.astype("float16").sum(),
     ],
-    ids=["unknown step", "large array", "long loop", "random key"],
+    ids=["unknown step", "large array", "long loop", "random key", "algorithm", "float16"],
 )
 def test_what_does_not_suit_numpy_is_compiled(function):
     x, program = np.ones((2, 2)), jax.jit(function)
     with pytest.raises(BetterCompiled):
         interpret(program.trace(x).jaxpr, [x], Account())
     np.testing.assert_allclose(compiled()(function)(x), program(x))
+
+
+@pytest.mark.parametrize("function", [lax.sin, jax.jit(lax.sin)], ids=["operation", "call"])
+def test_a_parameter_that_is_not_known_is_declined(function):
+    program = jax.make_jaxpr(lambda x: function(x))(1.0)
+    program.eqns[0].params["in_degrees"] = True
+    with pytest.raises(UnknownParameter, match="in_degrees"):
+        interpret(program, [1.0], Account())
 
 
 def test_fixed_signs_are_uncorrelated_and_do_not_depend_on_the_shape():
