@@ -76,7 +76,7 @@ def test_a_date_with_fewer_series_than_factors_is_unavailable():
 def test_a_complete_panel_takes_no_step():
     x = panel(missing=0)
     poison = Common(
-        *(np.full(shape, np.nan) for shape in ((PERIODS, 1), (SERIES, 1), SERIES, SERIES))
+        *(np.full(shape, np.nan) for shape in ((PERIODS, 1), (1, SERIES), SERIES, SERIES))
     )
     decompose = jax.tree_util.Partial(lambda common, _: common, poison)
     fill = jax.jit(lambda x: fill_by_em(x, x == x, x != x, decompose, 1, 5))

@@ -6,10 +6,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.numerics.guarded import divide
 
+Gram = Float[Array, "size size"]
+Eigenpairs = tuple[Float[Array, " size"], Float[Array, "size vectors"]]
 
-def descending_eigenpairs(
-    gram: Float[Array, "size size"],
-) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+
+def descending_eigenpairs(gram: Gram) -> Eigenpairs:
     """All eigenvalues and eigenvectors, largest first. No gradient flows through them."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram), symmetrize_input=False)
     return jnp.maximum(values[::-1], 0), vectors[:, ::-1]
@@ -19,7 +20,7 @@ def descending_eigenpairs(
 def leading_eigenvectors(
     gram: Float[Array, "size size"],
     values: Float[Array, " size"],
-    vectors: Float[Array, "size size"],
+    vectors: Float[Array, "size vectors"],
     kept: Bool[Array, " width"],
 ) -> Float[Array, "size width"]:
     """The kept columns of `vectors`, as a differentiable function of `gram`; the rest are zero.

@@ -17,18 +17,19 @@ Mask = Bool[Array, "periods series"]
 
 
 class Common(NamedTuple):
-    """The common component FΛ′ of (x − centre) / scale, by its parts, which are small."""
+    """The common component of (x − centre) / scale, by its parts, which are small."""
 
     values: Float[Array, "periods width"]
-    loadings: Float[Array, "series width"]
+    loadings: Float[Array, "width series"]
     centre: Float[Array, " series"]
     scale: Float[Array, " series"]
 
     def product(self) -> Panel:
-        return self.values @ self.loadings.T
+        return self.values @ self.loadings
 
-    def fill(self, x: Panel, missing: Mask) -> Panel:
-        return jnp.where(missing, self.centre[None] + self.scale[None] * self.product(), x)
+    def fill(self, x: Panel, missing: Mask, product: Panel | None = None) -> Panel:
+        product = self.product() if product is None else product
+        return jnp.where(missing, self.centre[None] + self.scale[None] * product, x)
 
 
 Decompose = Callable[[Panel], Common]
@@ -50,7 +51,7 @@ def fill_by_em(
     """
     periods, series = x.shape
     means = divide(x.sum(axis=0), seen.sum(axis=0, dtype=x.dtype))
-    zeros = (jnp.zeros((length, width), x.dtype) for length in (periods, series))
+    zeros = (jnp.zeros(shape, x.dtype) for shape in ((periods, width), (width, series)))
     start = Common(*zeros, means, jnp.ones_like(means))  # type: ignore[call-arg]
     problem = (x, start, missing, decompose)
     end, iterations, converged = _iterate(max_iterations, *jax.lax.stop_gradient(problem))
@@ -61,18 +62,17 @@ def fill_by_em(
 def _iterate(
     limit: int, x: Panel, start: Common, missing: Mask, decompose: Decompose
 ) -> tuple[Common, Int[Array, ""], Bool[Array, ""]]:
-    def step(state: tuple[Common, Array, Array]) -> tuple[Common, Array, Array]:
-        previous, count, _ = state
-        common = decompose(previous.fill(x, missing))
-        before = previous.product()
-        excess = jnp.sum((common.product() - before) ** 2) - TOLERANCE * jnp.sum(before**2)
-        return common, count + 1, excess
+    def step(state: tuple[Common, Array, Array, Array]) -> tuple[Common, Array, Array, Array]:
+        previous, before, count, _ = state
+        common = decompose(previous.fill(x, missing, before))
+        after = common.product()
+        return common, after, count + 1, jnp.sum((after - before) ** 2 - TOLERANCE * before**2)
 
     # An infinite cell makes the excess NaN, which ends the loop without convergence.
-    end, count, excess = jax.lax.while_loop(
-        lambda state: (state[1] < limit) & (state[2] > 0),
+    end, _, count, excess = jax.lax.while_loop(
+        lambda state: (state[2] < limit) & (state[3] > 0),
         step,
-        (start, jnp.zeros((), jnp.int32), missing.any().astype(x.dtype)),
+        (start, jnp.zeros_like(x), jnp.zeros((), jnp.int32), missing.any().astype(x.dtype)),
     )
     return end, count, excess <= 0
 

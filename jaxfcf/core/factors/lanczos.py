@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.factors.eigen import descending_eigenpairs
-from jaxfcf.core.factors.pca import PCA, scores_and_loadings, standardised
+from jaxfcf.core.factors.eigen import Gram, descending_eigenpairs
+from jaxfcf.core.factors.pca import PCA, scaled, scores_and_loadings, stored_for_gram
 from jaxfcf.core.factors.rank import Spectrum
 from jaxfcf.core.factors.rank_ratios import AbstractRatioRule, EigenvalueRatio, GrowthRatio
 from jaxfcf.core.factors.source import Factors, with_constant
 from jaxfcf.core.numerics.guarded import divide
-
-Gram = Float[Array, "size size"]
 
 _LEAST_SPLIT = 96  # rows; with fewer, copying a quarter of a product costs more than computing it
 
@@ -106,16 +104,16 @@ def lanczos_leading(gram: Gram, source: PCA, width: int) -> Leading:
         ceiling = (ritz[rank - 1] + ritz[rank]) / 2
         settled = ritz[rank - 1] > jnp.finfo(gram.dtype).eps ** 0.5 * ritz[0]
     vectors = jnp.where((jnp.arange(width) < rank)[:, None], vectors, 0)
-    scaled = ritz[:width, None] * vectors
+    images = ritz[:width, None] * vectors
 
     # ceiling − (G − VΘV′) is positive definite only if all other eigenvalues are below it.
     deflated = gram - sum(
-        row[:, None] * vector[None] for row, vector in zip(scaled, vectors, strict=True)
+        row[:, None] * vector[None] for row, vector in zip(images, vectors, strict=True)
     )
     shifted = jnp.where(jnp.eye(len(gram), dtype=bool), ceiling, 0) - deflated
     separated = jnp.isfinite(jax.lax.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])
     # By Davis and Kahan, the subspace is then off by at most the residual over the gap.
-    residual = jnp.linalg.norm(vectors @ gram - scaled)
+    residual = jnp.linalg.norm(vectors @ gram - images)
     accurate = residual < jnp.finfo(gram.dtype).eps ** (2 / 3) * (ritz[rank - 1] - ceiling)
     return Leading(
         rank.astype(jnp.int32), vectors.T, settled & separated & accurate & (rank <= width)
@@ -138,14 +136,13 @@ def quick_factors(
 
     With `retry`, an answer that cannot be proved is replaced at once by the full decomposition.
     """
-    usable = jnp.asarray(True)
+    usable, everywhere = jnp.asarray(True), jnp.ones(len(x), bool)
     if source.standardize:
-        x, varies = standardised(x, jnp.ones(x.shape, bool))
-        usable = varies.all()
-    # The product is much quicker when the summed axis is the contiguous one.
-    wide = x.shape[0] <= x.shape[1]
-    rows = jax.lax.optimization_barrier(x if wide else x.T)
-    x, gram = rows if wide else rows.T, _symmetric_product(rows)
+        x, centre, scale = scaled(x, everywhere)
+        # A constant series has a scale of at most the rounding of its mean.
+        usable = jnp.all(scale > 32 * len(x) * jnp.finfo(x.dtype).eps * jnp.abs(centre))
+    x = stored_for_gram(x)
+    gram = _symmetric_product(x if x.shape[0] <= x.shape[1] else x.T)
     periods, series = (jnp.asarray(length, x.dtype) for length in x.shape)
 
     def exactly() -> Leading:
@@ -159,7 +156,6 @@ def quick_factors(
     if retry:
         leading = jax.lax.cond(leading.certain, lambda: leading, exactly)
     values, loadings = scores_and_loadings(x, leading.vectors, periods)
-    everywhere = jnp.ones(len(x), bool)
     # The compiler drops the eigenvalues unless the user asks for them.
     eigenvalues = descending_eigenpairs(gram)[0] / (periods * series)
     limit = None

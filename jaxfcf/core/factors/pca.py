@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.factors.eigen import descending_eigenpairs, leading_eigenvectors
-from jaxfcf.core.factors.em import Common, fill_by_em
+from jaxfcf.core.factors import tridiagonal
+from jaxfcf.core.factors.eigen import Gram, descending_eigenpairs, leading_eigenvectors
+from jaxfcf.core.factors.em import Common, Mask, Panel, fill_by_em
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.rank_ratios import GrowthRatio
 from jaxfcf.core.factors.source import (
@@ -25,6 +26,8 @@ from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message
 
+Choose = Callable[[Spectrum], Int[Array, ""]]
+
 
 class Components(NamedTuple):
     """F̂ with F̂′F̂/T = I, and Λ̂ = X′F̂/T. Columns past the rank are zero."""
@@ -35,9 +38,19 @@ class Components(NamedTuple):
     spectrum: Spectrum
 
 
-def smaller_gram(x: Float[Array, "periods series"]) -> Float[Array, "size size"]:
+def smaller_gram(x: Panel) -> Gram:
     """XX′ or X′X, whichever is smaller."""
     return x @ x.T if x.shape[0] <= x.shape[1] else x.T @ x
+
+
+def stored_for_gram(x: Panel) -> Panel:
+    """x, written to memory along its longer axis, which makes `smaller_gram` much quicker.
+
+    It is flat at the barrier, or the compiler would keep whichever layout spares it a copy.
+    """
+    if x.shape[0] > x.shape[1]:
+        return stored_for_gram(x.T).T
+    return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
 def _trends(values: Float[Array, "periods width"]) -> Float[Array, " width"]:
@@ -65,25 +78,44 @@ def scores_and_loadings(
     return values, barrier(barrier(values.T) @ x).T / periods
 
 
-def principal_components(
-    x: Float[Array, "periods series"],
+def _chosen_vectors(
+    x: Panel,
     periods: Float[Array, ""],
     series: Float[Array, ""],
     width: int,
-    choose: Callable[[Spectrum], Int[Array, ""]],
-) -> Components:
-    """Decompose a panel without missing cells; `periods` and `series` count what is not empty."""
+    choose: Choose,
+    leading: int | None,
+) -> tuple[Float[Array, "size width"], Int[Array, ""], Spectrum]:
     gram = smaller_gram(x)
-    eigenvalues, vectors = descending_eigenpairs(gram)
+    if leading is not None and tridiagonal.applies(len(gram), leading, gram.dtype):
+        eigenvalues, vectors = tridiagonal.leading_eigenpairs(gram, leading)
+    else:
+        eigenvalues, vectors = descending_eigenpairs(gram)
     spectrum = Spectrum(eigenvalues / (periods * series), periods, series, jax.lax.stop_gradient(x))
     rank = choose(spectrum).astype(jnp.int32)
-    leading = leading_eigenvectors(gram, eigenvalues, vectors, jnp.arange(width) < rank)
-    return Components(*scores_and_loadings(x, leading, periods), rank, spectrum)
+    kept = jnp.arange(width) < rank
+    return leading_eigenvectors(gram, eigenvalues, vectors, kept), rank, spectrum
 
 
-def _moments(
-    x: Float[Array, "periods series"], seen: Bool[Array, "periods series"]
-) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
+def principal_components(
+    x: Panel,
+    periods: Float[Array, ""],
+    series: Float[Array, ""],
+    width: int,
+    choose: Choose,
+    leading: int | None = None,
+) -> Components:
+    """Decompose a panel without missing cells; `periods` and `series` count what is not empty.
+
+    `leading` promises that `choose` reads no eigenvalue past so many, but for their sum, and that
+    no derivative is wanted. The spectrum may then hold their mean in their place.
+    """
+    x = stored_for_gram(x)
+    vectors, rank, spectrum = _chosen_vectors(x, periods, series, width, choose, leading)
+    return Components(*scores_and_loadings(x, vectors, periods), rank, spectrum)
+
+
+def _moments(x: Panel, seen: Mask) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
     """Each series' mean and standard deviation, which is zero if it is mere rounding."""
     count = seen.sum(axis=0, dtype=x.dtype)
     mean = divide(jnp.where(seen, x, 0).sum(axis=0), count)
@@ -94,43 +126,60 @@ def _moments(
     return mean, jnp.where(varies, spread, 0)
 
 
-def standardised(
-    x: Float[Array, "periods series"], seen: Bool[Array, "periods series"]
-) -> tuple[Float[Array, "periods series"], Bool[Array, " series"]]:
+def standardised(x: Panel, seen: Mask) -> tuple[Panel, Bool[Array, " series"]]:
     """Each series at mean 0 and variance 1 over its seen cells, and which series vary at all."""
     mean, spread = _moments(x, seen)
     return divide(jnp.where(seen, x - mean[None], 0), spread[None]), spread > 0
+
+
+def scaled(
+    x: Panel, dates: Bool[Array, " periods"]
+) -> tuple[Panel, Float[Array, " series"], Float[Array, " series"]]:
+    """x at mean 0 and variance 1, with its centre and scale. It must be zero at other `dates`."""
+    count = jnp.maximum(dates.sum(dtype=x.dtype), 1)
+    centre = x.sum(axis=0) / count
+    centred = jnp.where(dates[:, None], x - centre[None], 0)
+    scale = root(jnp.sum(centred**2, axis=0) / count)
+    return centred * divide(1, scale)[None], centre, scale
 
 
 class _Decomposition(eqx.Module):
     """The principal components of a filled panel, as a pytree that EM can iterate."""
 
     dates: Bool[Array, " periods"]  # those that are not empty
-    series: Bool[Array, " series"]
-    choose: Callable[[Spectrum], Int[Array, ""]]
+    series: Bool[Array, " series"]  # nor constant, if they are standardised
+    choose: Choose
     width: int = eqx.field(static=True)
+    leading: int | None = eqx.field(static=True)
     standardize: bool = eqx.field(static=True)
 
     @property
-    def cells(self) -> Bool[Array, "periods series"]:
+    def cells(self) -> Mask:
         return self.dates[:, None] & self.series[None]
 
-    def components(
-        self, x: Float[Array, "periods series"]
-    ) -> tuple[Float[Array, "periods series"], Components]:
-        """x as it is decomposed, and its components."""
-        data = standardised(x, self.cells)[0] if self.standardize else x
-        periods, series = self.dates.sum(dtype=x.dtype), self.series.sum(dtype=x.dtype)
-        return data, principal_components(data, periods, series, self.width, self.choose)
-
-    def __call__(self, x: Float[Array, "periods series"]) -> Common:
-        values, loadings, *_ = self.components(x)[1]
-        # Reverse mode computes each step twice, and rounding must not flip a sign in between.
-        flip = _trends(values)[None] < 0
-        values, loadings = jnp.where(flip, -values, values), jnp.where(flip, -loadings, loadings)
+    def _scaled(self, x: Panel) -> tuple[Panel, Float[Array, " series"], Float[Array, " series"]]:
         if self.standardize:
-            return Common(values, loadings, *_moments(x, self.cells))
-        return Common(values, loadings, jnp.zeros_like(x[0]), jnp.ones_like(x[0]))
+            return scaled(x, self.dates)
+        return x, jnp.zeros_like(x[0]), jnp.ones_like(x[0])
+
+    def _settings(self, x: Panel) -> tuple:
+        periods, series = self.dates.sum(dtype=x.dtype), self.series.sum(dtype=x.dtype)
+        return periods, series, self.width, self.choose, self.leading
+
+    def components(self, x: Panel) -> tuple[Panel, Components]:
+        """x as it is decomposed, and its components."""
+        data = self._scaled(x)[0]
+        return data, principal_components(data, *self._settings(x))
+
+    def __call__(self, x: Panel) -> Common:
+        """The projection of x on its leading eigenvectors."""
+        data, centre, scale = self._scaled(x)
+        vectors = _chosen_vectors(data, *self._settings(x))[0]
+        # Reverse mode computes each step twice, and rounding must not flip a sign in between.
+        vectors = jnp.where(_trends(vectors)[None] < 0, -vectors, vectors)
+        if x.shape[0] <= x.shape[1]:
+            return Common(vectors, vectors.T @ data, centre, scale)
+        return Common(data @ vectors, vectors.T, centre, scale)
 
 
 class PCA(AbstractFactorSource):
@@ -158,6 +207,11 @@ class PCA(AbstractFactorSource):
     @property
     def has_constant(self) -> bool:
         return self.constant or self.standardize
+
+    @property
+    def _leading(self) -> int | None:
+        """How many eigenpairs a shortcut must find. None asks for all."""
+        return None
 
     def width(self, shape: tuple[int, ...]) -> int:
         """The number of columns that holds any rank that can be chosen for x of this shape."""
@@ -205,14 +259,16 @@ class PCA(AbstractFactorSource):
         x: Float[Array, "periods series"],
         complete: bool,
         width: int,
-        choose: Callable[[Spectrum], Int[Array, ""]],
+        choose: Choose,
     ) -> Factors:
         seen = jnp.ones(x.shape, bool) if complete else ~jnp.isnan(x)
         if self.standardize:
             seen &= _moments(x, seen)[1][None] > 0
         data, converged = jnp.where(seen, x, 0), None
         available, series = seen.any(axis=1), seen.any(axis=0)
-        decompose = _Decomposition(available, series, choose, width, self.standardize)
+        decompose = _Decomposition(
+            available, series, choose, width, self._leading, self.standardize
+        )
         if not complete:
             missing = decompose.cells & ~seen
             data, _, converged = fill_by_em(
@@ -223,6 +279,10 @@ class PCA(AbstractFactorSource):
             # Such a date's factors would be whatever EM started from.
             available &= seen.sum(axis=1) >= jnp.minimum(rank, series.sum())
         finite = jnp.isfinite(spectrum.eigenvalues[0]) & ~jnp.isinf(x).any()
+        eigenvalues = spectrum.eigenvalues
+        if self._leading is not None:  # the compiler drops this, unless the user asks for them
+            all_of_them = descending_eigenpairs(smaller_gram(data))[0]
+            eigenvalues = all_of_them / (spectrum.periods * spectrum.series)
         factors = Factors(
             values=values,
             rank=rank,
@@ -232,8 +292,25 @@ class PCA(AbstractFactorSource):
             loadings=loadings,
             weights=loadings,
             constant=False,
-            eigenvalues=spectrum.eigenvalues,
+            eigenvalues=eigenvalues,
             max_rank=self.rank.limit(spectrum) if isinstance(self.rank, AbstractRankRule) else None,
             converged=converged,
         )
         return with_constant(factors) if self.has_constant else factors
+
+
+class _QuickPCA(PCA):
+    """`PCA` that finds only the eigenpairs which its rank needs. It has no derivative."""
+
+    @property
+    def _leading(self) -> int | None:
+        if isinstance(self.rank, AbstractRankRule):
+            return self.rank.eigenvalues_read()
+        return max(self.rank, 1)
+
+
+def quickened(source: AbstractFactorSource) -> AbstractFactorSource:
+    """A source of the same factors for one of many samples. It may have no derivative."""
+    if type(source) is not PCA:  # a subclass may choose otherwise
+        return source
+    return _QuickPCA(source.rank, source.standardize, source.constant, source.max_iterations)

@@ -53,6 +53,10 @@ class AbstractRankRule(eqx.Module):
     def __check_init__(self) -> None:
         require_count("max_rank", self.max_rank)
 
+    def eigenvalues_read(self) -> int | None:
+        """How many the rule reads, besides the sum of the rest. None: it may read any."""
+        return None
+
     @abc.abstractmethod
     def limit(self, spectrum: Spectrum) -> Int[Array, ""]:
         """`max_rank`, lowered where the data have too few eigenvalues for the rule."""

@@ -21,6 +21,10 @@ class AbstractRatioRule(AbstractRankRule):
     ) -> Float[Array, " count"]:
         """The size of factor k from μ_k and V(k). It rises with μ_k, and does not with V(k)."""
 
+    def eigenvalues_read(self) -> int | None:
+        own = type(self) in (GrowthRatio, EigenvalueRatio)  # a subclass may read others
+        return self.max_rank + 1 if own else None
+
     def limit(self, spectrum: Spectrum) -> Int[Array, ""]:
         return jnp.clip(spectrum.numerical_rank - self.spare, 1, self.max_rank)
 

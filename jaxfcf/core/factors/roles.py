@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.factors.pca import PCA
+from jaxfcf.core.factors.pca import PCA, quickened
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
@@ -76,13 +76,18 @@ def moving_series(sample: Sample) -> Float[Array, "periods series"]:
 
     A component of the doses would carry their endogenous part into every unit's regression.
     """
-    block = sample.d[:, :, None] if sample.instrument is None else sample.instrument
+    block = (
+        sample.d.reshape(*sample.y.shape, -1) if sample.instrument is None else sample.instrument
+    )
     return block.swapaxes(0, 1).reshape(block.shape[1], -1)
 
 
 class _AsManyAsFit(AbstractRankRule):
     max_rank: int = eqx.field(static=True)
     series_per_factor: int = eqx.field(static=True)
+
+    def eigenvalues_read(self) -> int:
+        return self.max_rank
 
     def limit(self, spectrum: Spectrum) -> Int[Array, ""]:
         by_series = spectrum.series.astype(jnp.int32) // self.series_per_factor
@@ -94,13 +99,17 @@ class _AsManyAsFit(AbstractRankRule):
         return self.limit(spectrum)
 
 
-@compiled("complete", "rank")
+@compiled("complete", "rank", "quick")
 def extra_factors(
-    series: Float[Array, "periods series"], complete: bool, rank: int | None = None
+    series: Float[Array, "periods series"],
+    complete: bool,
+    rank: int | None = None,
+    quick: bool = False,
 ) -> Extras:
     """`rank` components of `moving_series`, or min(8, ⌊L/4⌋, ⌊(T − 1)/2⌋). EM fills missing cells.
 
-    `count` is lower if the series have fewer components than that.
+    `count` is lower if the series have fewer components than that. `quick` gives the same sooner,
+    in one of many samples, and has no derivative.
     """
     periods, count = series.shape
     if rank is None:
@@ -111,7 +120,8 @@ def extra_factors(
     if most < 1:
         return Extras(series[:, :0], jnp.zeros((), jnp.int32), jnp.asarray(False))
     source = PCA(_AsManyAsFit(most, each), standardize=True, max_iterations=_EM_STEPS)
-    factors = source.extract(jnp.where(jnp.isinf(series), jnp.nan, series), complete)
+    series = jnp.where(jnp.isinf(series), jnp.nan, series)
+    factors = (quickened(source) if quick else source).extract(series, complete)
     frozen = jax.lax.stop_gradient(factors)
     left = jnp.sum(frozen.residuals(slice(None)) ** 2)
     exhaustive = (factors.rank > 0) & (left < _NOTHING_LEFT * jnp.nansum(frozen.data**2))
@@ -127,20 +137,31 @@ def without_shared_controls(
 
     Such a control, a trend say, is in x once for each unit, and would be its first factor.
     """
-    fixed, controls = jax.lax.stop_gradient((x, controls))
-    low, high = jnp.nanmin(controls, axis=0).T, jnp.nanmax(controls, axis=0).T
+    fixed, paths = jax.lax.stop_gradient((x, jnp.moveaxis(controls, 2, 0)))
+    # Two units nearly always show that no control is shared. A missing cell shows nothing.
+    first, last = paths[:, 0], paths[:, -1]
+    rounding = 2 * redundancy_tolerance(x.dtype) * jnp.ptp(first, axis=1, keepdims=True)
+    differ = jnp.any(jnp.abs(first - last) > rounding, axis=1).all()
+    found = jax.lax.cond(differ, lambda *_: jnp.zeros(x.shape[1], bool), _copies, fixed, paths)
+    return jnp.where(found[None], 0, x)
+
+
+def _copies(
+    x: Float[Array, "periods series"], paths: Float[Array, "controls units periods"]
+) -> Bool[Array, " series"]:
+    """Which series of x repeat a control that is the same in every unit."""
+    low, high = jnp.nanmin(paths, axis=1), jnp.nanmax(paths, axis=1)
     extent = jnp.nanmax(high, axis=1) - jnp.nanmin(low, axis=1)
     rounding = redundancy_tolerance(x.dtype) * extent
-    compared = jnp.any(jnp.sum(~jnp.isnan(controls), axis=0) > 1, axis=0)
+    compared = jnp.any(jnp.sum(~jnp.isnan(paths), axis=1) > 1, axis=1)
     shared = compared & ~jnp.any(high - low > rounding[:, None], axis=1)
 
     def mark(found: Array, control: tuple[Array, Array, Array]) -> tuple[Array, None]:
         is_shared, path, tolerance = control
 
         def copies() -> Bool[Array, " series"]:
-            return jnp.nanmax(jnp.abs(fixed - path[:, None]), axis=0) <= tolerance
+            return jnp.nanmax(jnp.abs(x - path[:, None]), axis=0) <= tolerance
 
         return found | jax.lax.cond(is_shared, copies, lambda: found), None
 
-    found, _ = jax.lax.scan(mark, jnp.zeros(x.shape[1], bool), (shared, low, rounding))
-    return jnp.where(found[None], 0, x)
+    return jax.lax.scan(mark, jnp.zeros(x.shape[1], bool), (shared, low, rounding))[0]
