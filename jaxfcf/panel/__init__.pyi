@@ -5,6 +5,7 @@ from .build import build_panel as build_panel
 from .dates.frequency import date_label as date_label
 from .expressions import has_lag as has_lag
 from .expressions import has_lead as has_lead
+from .expressions import unpublished_dates as unpublished_dates
 from .files.sources import is_path as is_path
 from .fred import read_fred as read_fred
 from .groups import Groups as Groups

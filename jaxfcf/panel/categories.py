@@ -4,16 +4,21 @@ import contextlib
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int64
+from jaxtyping import Float64, Int64
 
 from jaxfcf.errors import InputError
+from jaxfcf.panel.absences import MISSING_WORDS
 from jaxfcf.panel.layout import Layout
+from jaxfcf.panel.names import listed, quoted
+from jaxfcf.panel.options import option
+from jaxfcf.panel.sentinels import has_code
 from jaxfcf.panel.table import Table
-from jaxfcf.panel.units import label_text
+from jaxfcf.panel.units import WHOLE_NUMBER, label_text
 
 Codes = Int64[np.ndarray, "N T"]  # positions among some labels, and -1 for none
 
 _NO_LABEL = ("", ".", "..", "...", ":", "#N/A")  # NA may be North America
+_NO_NUMBER = r"(?i)^(?:0\d|\d{16}|true|false)|\d[\s(]+[a-z]"
 
 
 def categories(layout: Layout, column: str) -> tuple[Codes, pd.Index]:
@@ -24,30 +29,63 @@ def categories(layout: Layout, column: str) -> tuple[Codes, pd.Index]:
     if column == layout.dates.name:
         return np.broadcast_to(dates, layout.shape), layout.dates
     rows, distinct = layout.table.distinct(column)
-    positions, labels = _sorted_labels(layout.table, column, distinct)
+    positions, labels = _sorted_labels(layout.table, column, rows, distinct)
     codes = np.full(layout.shape, -1)
     codes.reshape(-1)[layout.cells] = np.append(positions, -1)[rows]
     return codes, labels
 
 
-def _sorted_labels(table: Table, column: str, distinct: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """Values that differ only in their spelling, such as 1 and 1.0, get one position."""
-    if (named := table.labelled(column, distinct)) is not None:
-        by_code = pd.CategoricalDtype(named[distinct.argsort()].unique())
-        distinct = pd.CategoricalIndex(named, dtype=by_code)
-    if isinstance(distinct, pd.CategoricalIndex):
-        positions, labels = distinct.factorize(sort=True)
-        return positions, pd.Index(list(labels))
+def _sorted_labels(
+    table: Table, column: str, rows: Int64[np.ndarray, " rows"], distinct: pd.Index
+) -> tuple[np.ndarray, pd.Index]:
+    """Labels that differ stay apart, as units do: only 1 and 1.0 get one position."""
     if distinct.dtype.kind in "bM" or isinstance(distinct, pd.PeriodIndex):
         return distinct.factorize(sort=True)
     texts = pd.Series([label_text(value) for value in distinct], dtype=object)
-    if not texts.str.contains(r"(?i)^(?:0\d|\d{16}|true|false)|\d[\s(]+[a-z]").any():  # no numbers
+    numbers, is_absent = _numbers(table, column, distinct, texts), texts.isin(_NO_LABEL).to_numpy()
+    values = np.full(len(texts), np.nan) if numbers is None else numbers
+    table.without_codes(column, np.append(values, np.nan)[rows])  # for its notes
+    is_coded = np.zeros(len(texts), dtype=bool)
+    for code in table.codes_of(column):
+        is_coded |= has_code(values, code) | (texts.str.lower() == code.lower()).to_numpy(bool)
+
+    if (named := table.labelled(column, distinct)) is not None:
+        by_code = pd.CategoricalDtype(named[distinct.argsort()].unique())
+        distinct = pd.CategoricalIndex(named, dtype=by_code)
+        is_coded |= named.isin(table.codes_of(column))
+    if isinstance(distinct, pd.CategoricalIndex):
+        positions, labels = distinct.where(~is_coded).factorize(sort=True)
+        return positions, pd.Index(list(labels))
+
+    is_absent = is_absent | is_coded
+    if numbers is not None:
+        is_gap = np.isnan(numbers) & ~is_absent & (texts.str.lower() != "none").to_numpy(bool)
+        if unusual := sorted(set(texts[is_gap]) - set(MISSING_WORDS)):
+            table.cautions.append(
+                f"Cells of {quoted(column)} that hold {listed(unusual, 4)} were taken as missing, "
+                f"so they are in no group. To confirm that, name them in {option('missing')}."
+            )
+        is_absent = is_absent | is_gap
+        if _are_told_apart(texts[~is_absent], numbers[~is_absent]):
+            return numbers_as_labels(np.where(is_absent, np.nan, numbers))
+    return pd.Index(texts.mask(is_absent).tolist()).factorize(sort=True)
+
+
+def _numbers(
+    table: Table, column: str, distinct: pd.Index, texts: pd.Series
+) -> Float64[np.ndarray, " labels"] | None:
+    if not texts.str.contains(_NO_NUMBER).any():
         with contextlib.suppress(InputError):
             alone = Table(pd.DataFrame({column: distinct}), "", table.options, table.delimiter)
-            return numbers_as_labels(alone.numbers(column))
-    return pd.Index(texts.mask(texts.isin([*_NO_LABEL, *table.missing_codes])).tolist()).factorize(
-        sort=True
-    )
+            if not np.isinf(numbers := alone.read(column)).any():
+                return numbers
+    return None
+
+
+def _are_told_apart(texts: pd.Series, numbers: Float64[np.ndarray, " labels"]) -> bool:
+    """As numbers, the codes 1.1 and 1.10 would be one, and the label None would be lost."""
+    spellings = {whole[1] if (whole := WHOLE_NUMBER.fullmatch(text)) else text for text in texts}
+    return not np.isnan(numbers).any() and len(set(numbers)) == len(spellings)
 
 
 def numbers_as_labels(values: np.ndarray) -> tuple[np.ndarray, pd.Index]:

@@ -1,13 +1,14 @@
 """A column compared with a number, a label or a date."""
 
 import ast
+import re
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.categories import categories
-from jaxfcf.panel.dates.bounds import bound
+from jaxfcf.panel.dates.bounds import as_in_table, bound
 from jaxfcf.panel.layout import Grid, Layout
 from jaxfcf.panel.names import listed, match_name, nearest_name, quoted
 
@@ -45,7 +46,8 @@ def _sides_of_date(layout: Layout, date: str | float) -> Grid:
     if isinstance(date, float) and date % 1 and dates.dtype.kind == "i":
         return np.broadcast_to(np.sign(dates.to_numpy() - date), layout.shape)
     what = f"a comparison with {quoted(dates.name)}"
-    first, last = (bound(date, side, dates, order, what) for side in ("start", "end"))
+    own = as_in_table(date, layout.table, dates[layout.cells % len(dates)])
+    first, last = (bound(own, side, dates, order, what) for side in ("start", "end"))
     return np.broadcast_to(1.0 * (dates > last) - (dates < first), layout.shape)
 
 
@@ -57,8 +59,10 @@ def _sides_of_label(layout: Layout, column: str, sign: type, label: str) -> Grid
         )
     codes, labels = categories(layout, column)
     texts = [str(each) for each in labels]
-    if (found := match_name(label, texts)) is None:
+    if column in layout.table.value_labels and label not in texts:  # one label of several codes
+        texts = [re.sub(r" \(code [^()]+\)$", "", text) for text in texts]
+    if (found := match_name(label, list(dict.fromkeys(texts)))) is None:
         nearest = nearest_name(label, texts)
         advice = f"Did you mean {quoted(nearest)}?" if nearest else f"It has {listed(texts)}."
         raise InputError(f"Column {quoted(column)} never has {quoted(label)}. {advice}")
-    return np.where(codes < 0, np.nan, codes != texts.index(found))
+    return np.where(codes < 0, np.nan, (np.array(texts) != found)[codes])

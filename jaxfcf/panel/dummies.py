@@ -30,8 +30,8 @@ def dummies(role: str, layout: Layout) -> list[Variable]:
     name, notes = labels.name, layout.table.notes
     if name == layout.dates.name:
         raise InputError(
-            f"A dummy for each {quoted(name)} would fit every unit exactly. Leave it out: the "
-            "factors take the place of date effects."
+            f"A dummy for each {quoted(name)} is a date effect, which is absorbed and not "
+            f"estimated. Move it from the controls to absorb=[{quoted(name)}] (--absorb)."
         )
     changes = ((codes != codes.max(axis=1, keepdims=True)) & (codes >= 0)).any(axis=1)
     if not changes.any():
@@ -68,7 +68,7 @@ def _holds_labels(table: Table, column: str) -> bool:
         return False
     if column in table.value_labels:
         return len(distinct) > 2 and table.is_named_by_words(column, distinct)
-    words = Numerals(pd.Series(distinct.astype(str)), table.missing_codes).words()
+    words = Numerals(pd.Series(distinct.astype(str)), table.codes_of(column)).words()
     if is_declared:
         return len(distinct) > 2 or bool(words.any())
     texts = [str(value).strip() for value in distinct]

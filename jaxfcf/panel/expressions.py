@@ -8,7 +8,7 @@ import ast
 import functools
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _TOKEN = re.compile(
     r"|`(?P<ticked>[^`]+)`|(?P<text>'[^']*'|\"[^\"]*\")|(?P<name>[^\W\d][\w.]*)"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>&|~])|(?P<other>\S)"
 )
+_OPENING = re.compile(r"\s*\(")
 # As in Stata and R, & and | bind more loosely than a comparison.
 _IN_PYTHON = {"^": "**", "&": "and", "|": "or", "~": "not"}
 _OPERATORS: dict[type, Callable[..., Grid]] = {
@@ -101,9 +102,19 @@ def names_in(role: str) -> list[str]:
     words = (
         token["ticked"] or token["name"]
         for token in _TOKEN.finditer(role)
-        if token["ticked"] or not role[token.end() :].lstrip().startswith("(")
+        if token["ticked"] or not _OPENING.match(role, token.end())
     )
     return [role.strip(), *filter(None, words)]
+
+
+def unpublished_dates(role: str, layout: Layout) -> dict[str, np.ndarray]:
+    """For each column that a role reads with no lag, whether each date lacks it in all units."""
+    aside = replace(layout, table=replace(layout.table, notes=[], cautions=[]))
+    try:
+        reads = [] if argument_of("lag", role) else sorted(evaluate(role, aside).reads)
+        return {name: np.isnan(aside.column(name)).all(axis=0) for name, back in reads if not back}
+    except InputError:  # it reads labels, or is the name of a dummy
+        return {}
 
 
 def has_lag(role: str) -> bool:
@@ -189,7 +200,10 @@ class _Expression:
                 join = _both if isinstance(operator, ast.And) else _either
                 return functools.reduce(join, map(self._condition, sides))
             case ast.Compare(left=left, ops=operators, comparators=rights):
-                links = map(self._compare, [left, *rights], map(type, operators), rights)
+                # The middle of a < b < c is on two sides, and evaluating it twice would be
+                # exponential in the depth.
+                compare = functools.partial(self._compare, functools.lru_cache(2)(self.value))
+                links = map(compare, [left, *rights], map(type, operators), rights)
                 return functools.reduce(_both, links)
             case ast.Call(func=ast.Name(id=word), args=arguments, keywords=[]):
                 return self._call(self.tokens[word][0], arguments)
@@ -216,7 +230,9 @@ class _Expression:
     def _condition(self, node: ast.expr) -> Grid:
         return require_condition(self.value(node), f"In {quoted(self.text)}, each side of & | ~")
 
-    def _compare(self, left: ast.expr, operator: type, right: ast.expr) -> Grid:
+    def _compare(
+        self, value: Callable[[ast.expr], Grid], left: ast.expr, operator: type, right: ast.expr
+    ) -> Grid:
         for one, sign, other in ((left, operator, right), (right, MIRRORED[operator], left)):
             if not (isinstance(one, ast.Name) and isinstance(other, ast.Name)):
                 break
@@ -225,7 +241,7 @@ class _Expression:
             if name and not self.is_known(name) and (literal["text"] or literal["number"]):
                 given = literal[0][1:-1] if literal["text"] else float(literal[0])
                 return compare_with_literal(self.layout, self._column(name), sign, given)
-        return self._apply(COMPARISONS[operator], self.value(left), self.value(right))
+        return self._apply(COMPARISONS[operator], value(left), value(right))
 
     def _call(self, written: str, arguments: list[ast.expr]) -> Grid:
         function = written.lower()

@@ -1,13 +1,13 @@
 """FRED-MD and FRED-QD files (McCracken and Ng), as downloaded."""
 
 import os
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
 from jaxfcf.panel.dates.bounds import keep_range
 from jaxfcf.panel.dates.frequency import date_label
 from jaxfcf.panel.files.sources import load_table
@@ -66,11 +66,9 @@ def read_fred(
         )
     frame = fred_frame(table, transform=transform, outliers=outliers)
     if uncoded := uncoded_series(frame.attrs):
-        warnings.warn(
+        warn(
             f"{table.source} gives {listed(uncoded)} the transform code 0, which FRED does not "
-            "define. Such a series stays in levels, and is not used to estimate factors.",
-            JaxfcfWarning,
-            stacklevel=2,
+            "define. Such a series stays in levels, and is not used to estimate factors."
         )
     return frame
 

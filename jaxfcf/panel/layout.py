@@ -10,10 +10,13 @@ from jaxfcf.errors import InputError
 from jaxfcf.panel.dates.bounds import keep_range
 from jaxfcf.panel.dates.column import REGULAR_DATES, read_dates
 from jaxfcf.panel.dates.frequency import date_label, describe, frequency_of, grid_size, regular_grid
+from jaxfcf.panel.dates.parts import advice_on_parts
 from jaxfcf.panel.dates.within import shared_periods
 from jaxfcf.panel.limits import MAX_DATES, MAX_GRID_CELLS, check_size
 from jaxfcf.panel.names import listed, quoted
+from jaxfcf.panel.options import option
 from jaxfcf.panel.table import Table
+from jaxfcf.panel.totals import caution_on_names, caution_on_sums
 from jaxfcf.panel.units import read_units
 
 Grid = Float64[np.ndarray, "N T"]
@@ -33,6 +36,8 @@ class Layout:
     def column(self, name: str) -> Grid:
         grid = np.full(self.shape, np.nan)
         grid.reshape(-1)[self.cells] = self.table.numbers(name)
+        if caution := caution_on_sums(name, grid, self.units):
+            self.table.cautions.append(caution)
         return grid
 
     def wide_spacing(self) -> str | None:
@@ -77,6 +82,7 @@ def lay_out(table: Table, unit: str | None, time: str, repeat_remedy: str) -> La
         row_units, units = np.zeros(len(row_dates), dtype=np.int64), pd.Index([0])
     else:
         row_units, units = read_units(table, unit)
+        table.cautions.extend(filter(None, [caution_on_names(units)]))
     _check_grid(row_dates, len(units), time)
     dates = regular_grid(row_dates).rename(time)
     layout = Layout(table, units, dates, row_units * len(dates) + dates.get_indexer(row_dates))
@@ -101,9 +107,9 @@ def shift(grid: Grid, dates_back: int) -> Grid:
 def _check_grid(row_dates: pd.Index, units: int, time: str) -> None:
     size, distinct = grid_size(row_dates), row_dates.nunique()
     grid = f"The dates in column {quoted(time)} ({describe(row_dates)})"
-    check_size(size, MAX_DATES, f"{grid} make a grid of {{}} dates", REGULAR_DATES)
+    remedy = f"{REGULAR_DATES} To leave out early or late rows, set {option('start')} or end."
+    check_size(size, MAX_DATES, f"{grid} make a grid of {{}} dates", remedy)
     if size > 10 * distinct + 100:
-        remedy = REGULAR_DATES
         if row_dates.dtype.kind == "i" and row_dates.min() > 10_000 and row_dates.max() < 80_000:
             remedy = "If these are a spreadsheet's day numbers, format the column as dates."
         raise InputError(f"{grid} fill only {distinct:,} of {size:,} dates. {remedy}")
@@ -121,7 +127,9 @@ def _refuse_repeats(layout: Layout, remedy: str) -> None:
         rows = np.flatnonzero(layout.cells == cell)[:2]
         first, second = layout.table.frame.index[rows]
         keys = (layout.units.name, layout.dates.name)
-        if columns := [name for name in layout.table.differences(*rows) if name not in keys]:
+        if advice := advice_on_parts(layout.table, layout.dates.name, *rows):
+            remedy = advice
+        elif columns := [name for name in layout.table.differences(*rows) if name not in keys]:
             example = quoted(layout.table.frame[columns[0]].iloc[rows[0]])
             remedy += (
                 f" They differ in {listed(columns, 4)}: if variables are stacked in rows, name "

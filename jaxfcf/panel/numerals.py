@@ -15,12 +15,13 @@ _MISSING = (
     *("nan", "-nan", "null", "none", r"\N".lower()),
     *(f".{letter}" for letter in string.ascii_lowercase + "_"),  # Stata's and SAS's
 )
-# Eurostat's colon with a flag, and a spreadsheet's errors in any language.
-_MISSING_PATTERN = r"^(: ?@?[a-z]+|#[\pL¡¿/0]+[!?]|#(nv|n/[ad])( .*)?)$"
+_MAYBE_ZERO = ("none", "-", "--", "—")
+# Eurostat's colon with its flags, and a spreadsheet's errors in any language.
+_MISSING_PATTERN = r"^(: ?[a-z]*@?[a-z]+|#[\pL¡¿/0]+[!?]|#(nv|n/[ad])( .*)?)$"
 _USUALLY_MISSING = pa.array(["", ".", "..", "NA"])
 # Eurostat's letters for provisional, estimated and so on. "m" and "bn" may be millions.
 _FLAGS = "[bcdefinprsuvz]{1,4}"
-_FLAGGED = rf"\d\s*(\s@?{_FLAGS}|[(\[]{_FLAGS}[)\]])$"
+_FLAGGED = rf"\d\s*(\s@?{_FLAGS}|\s({_FLAGS})?@[a-z]|[(\[]{_FLAGS}[)\]])$"
 _TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
 _SAMPLE = 1000
 _GROUPING = " \u00a0\u2009\u202f'’"
@@ -53,6 +54,7 @@ class Numerals:
 
     Attributes:
         flagged: The cells whose number is followed by a flag, as in "12.3 p".
+        maybe_zero: The cells that count as missing, but that some writers use for zero.
         are_truths: Whether the cells are TRUE and FALSE, which count as 1 and 0.
     """
 
@@ -61,7 +63,10 @@ class Numerals:
         text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
         for minus in "−–":
             text = pc.replace_substring(text, minus, "-")
-        marks = pa.array([*_MISSING, *(code.lower() for code in missing)])
+        declared = [code.lower() for code in missing]
+        doubtful = pa.array([mark for mark in _MAYBE_ZERO if mark not in declared], text.type)
+        self.maybe_zero = np.array(pc.is_in(text, doubtful))
+        marks = pa.array([*_MISSING, *declared])
         is_missing = pc.or_(pc.is_in(text, marks), pc.match_substring_regex(text, _MISSING_PATTERN))
         text = pc.if_else(is_missing, None, text)
 

@@ -2,19 +2,20 @@
 
 import codecs
 import datetime
-import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import cast
 
 from jaxfcf.errors import InputError
+from jaxfcf.panel.names import code_in, loose
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 DateBound = str | int | datetime.date | None
+Codes = str | float | Sequence[str | float]
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,12 @@ class ReadOptions:
         end: The last date to keep.
         keep_outliers: Do not apply the outlier rule to a FRED-MD or FRED-QD file.
         missing: A number or a text that marks a missing value, such as -999, or a list of them.
+            For one column alone, write {"y": 99} or "y=99".
         variable_column: Where variables are stacked in rows, the column that names them. With a
             list of columns, a variable's name is their cells joined by "_".
         value_column: Where variables are stacked in rows, the column of their values.
+        drop_units: Units to leave out of everything. Each item is a unit, a condition such as
+            "region == 'Aggregates'", or "totals" for those that are named like World.
 
     Examples:
         >>> fcf.ReadOptions(start=1990, missing=[-999, "n.d."]).missing
@@ -51,15 +55,17 @@ class ReadOptions:
     start: DateBound = None
     end: DateBound = None
     keep_outliers: bool = False
-    missing: str | float | Sequence[str | float] | None = ()
+    missing: Codes | Mapping[str, Codes] | None = ()
     variable_column: str | Sequence[str] | None = ()
     value_column: str | None = None
+    drop_units: str | int | Sequence[str | int] | None = ()
 
     def __post_init__(self) -> None:
-        self._make_texts("missing", "a number, a text or a list of them")
-        # -999,-99 is two codes, and -99,99 is one with a decimal comma.
-        codes = (re.split(r"(?<=\d)(?:, *(?=-\d)|, +(?=\d))", c) for c in self.missing_codes)
-        object.__setattr__(self, "missing", tuple(itertools.chain(*codes)))
+        self._make_texts(
+            "missing", "a number, a text, a list of them, or a dict of those by column"
+        )
+        self._split_codes()
+        self._make_texts("drop_units", "a unit, a condition or a list of them")
         self._make_texts("variable_column", "a column's name or a list of them")
         if not isinstance(self.value_column, str | None):
             self._refuse("value_column", "a column's name")
@@ -81,16 +87,53 @@ class ReadOptions:
 
     @property
     def missing_codes(self) -> tuple[str, ...]:
-        """`missing` as texts."""
-        return cast("tuple[str, ...]", self.missing)
+        """The codes of `missing` that hold in every column, as texts."""
+        return tuple(code for column, code in self._codes() if not column)
+
+    @property
+    def coded_columns(self) -> list[str]:
+        """The columns that have missing codes of their own."""
+        return list(dict.fromkeys(column for column, _ in self._codes() if column))
+
+    def own_codes(self, column: str) -> tuple[str, ...]:
+        """The missing codes that were given for this column alone."""
+        forms = {loose(column), loose(code_in(column) or column)} if self.missing else set()
+        return tuple(code for name, code in self._codes() if name and loose(name) in forms)
+
+    @property
+    def dropped_units(self) -> tuple[str, ...]:
+        """`drop_units` as texts."""
+        return cast("tuple[str, ...]", self.drop_units)
+
+    def _codes(self) -> list[tuple[str, str]]:
+        parts = (item.rpartition("=") for item in cast("tuple[str, ...]", self.missing))
+        return [(name, code.strip()) if name else ("", sign + code) for name, sign, code in parts]
+
+    def _split_codes(self) -> None:
+        """-999,-99 is two codes, and -99,99 is one with a decimal comma."""
+        items = [
+            f"{column}={code}" if column else code
+            for column, codes in self._codes()
+            for code in re.split(r"(?<=\d)(?:, *(?=-\d)|, +(?=\d))", codes)
+        ]
+        object.__setattr__(self, "missing", tuple(items))
 
     def _make_texts(self, name: str, expected: str) -> None:
-        given = () if getattr(self, name) is None else getattr(self, name)
+        object.__setattr__(self, name, self._texts(getattr(self, name), name, expected))
+
+    def _texts(self, given: object, name: str, expected: str) -> tuple[str, ...]:
+        if isinstance(given, Mapping) and name == "missing":
+            return tuple(
+                f"{column}={code}"
+                for column, codes in given.items()
+                for code in self._texts(codes, name, expected)
+            )
+        given = () if given is None else given
         is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
-        items = list(given) if is_list else [given]
+        items = list(cast("Iterable[object]", given)) if is_list else [given]
         if not all(isinstance(item, str | Real) and not isinstance(item, bool) for item in items):
             self._refuse(name, expected)
-        object.__setattr__(self, name, tuple(str(item).strip() for item in items))
+        return tuple(str(item).strip() for item in items)
 
     def _refuse(self, name: str, expected: str) -> None:
         raise InputError(f"{option(name)} must be {expected}, not {getattr(self, name)!r}.")

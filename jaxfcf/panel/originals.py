@@ -81,6 +81,8 @@ def _own_labels(table: Table, column: str) -> tuple[Int64[np.ndarray, " rows"], 
     if pd.api.types.infer_dtype(own) in ("date", "datetime"):
         return rows, pd.DatetimeIndex(own)
     texts = pd.Index([label_text(value) for value in own])
-    if texts.str.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?").all():
-        return rows, pd.Index(pd.to_numeric(texts))
-    return rows, pd.Index(list(own))
+    if not texts.str.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?").all():
+        return rows, pd.Index(list(own))
+    numbers = pd.Index(pd.to_numeric(texts))
+    stay_apart = numbers.nunique() == texts.str.removesuffix(".0").nunique()  # 1.1 and 1.10 do not
+    return rows, numbers if stay_apart else pd.Index(list(own))

@@ -1,12 +1,12 @@
 """Numbers that stand for a missing value, such as −999."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
-from jaxfcf.panel.names import quoted
+from jaxfcf.panel.names import listed, quoted
 from jaxfcf.panel.options import option
 
 Column = Float64[np.ndarray, " rows"]
@@ -21,16 +21,32 @@ _HUGE = 1e20  # climate files fill gaps with this and larger numbers
 _MOST_CODES = 6
 
 
-def without_codes(values: Column, codes: Sequence[str]) -> Column:
-    """NaN for the declared codes, also where they were stored in single precision."""
-    for code in codes:
-        try:
-            number = float(re.sub(r",(?=\d\d?$)", ".", code.replace("−", "-")))
-        except ValueError:
-            continue
-        with np.errstate(over="ignore"):
-            values = np.where((values == number) | (values == np.float32(number)), np.nan, values)
-    return values
+def code_number(code: str) -> float:
+    """NaN for a code that is a text."""
+    try:
+        return float(re.sub(r",(?=\d\d?$)", ".", code.replace("−", "-")))
+    except ValueError:
+        return np.nan
+
+
+def has_code(values: Column, code: str) -> Bool[np.ndarray, " rows"]:
+    """Where a declared code is, also if it was stored in single precision."""
+    number = code_number(code)
+    with np.errstate(over="ignore"):
+        return (values == number) | (values == np.float32(number))
+
+
+def caution_on_shared_code(name: str, others: Column, code: str) -> str | None:
+    """A code that was given for all columns may be an ordinary value of this one."""
+    number = code_number(code)
+    has_neighbour = np.isin([number - 1, number + 1], others).any()
+    if not (has_neighbour and np.fmin.reduce(others) < number < np.fmax.reduce(others)):
+        return None
+    return (
+        f"The missing code {code} lies among the other values of {quoted(name)}, so it may have "
+        f"taken true ones. Give it only to the columns that use it: set {option('missing')} to "
+        f"'column={code}' for each."
+    )
 
 
 def caution_on_codes(name: str, values: Column) -> str | None:
@@ -41,7 +57,7 @@ def caution_on_codes(name: str, values: Column) -> str | None:
     return (
         f"Column {quoted(name)} has {' and '.join(shown)} in {count:,} row{'s' * (count > 1)}, far "
         f"from its other values. If that marks a missing value, set {option('missing')} to "
-        f"{' and '.join(shown)}: as it is, it counts as a number."
+        f"{listed([f'{name}={code}' for code in shown])}: as it is, it counts as a number."
     )
 
 
@@ -53,7 +69,8 @@ def caution_on_labels(name: str, values: Column, labels: Mapping[float, str]) ->
     shown = " and ".join(f"{_written(code)} ({quoted(labels[code])})" for code in codes)
     return (
         f"Column {quoted(name)} has {shown}. If that marks a missing value, set "
-        f"{option('missing')} to the code: as it is, it counts as a number."
+        f"{option('missing')} to {quoted(f'{name}={_written(codes[0])}')}: as it is, it counts as "
+        "a number."
     )
 
 

@@ -3,6 +3,7 @@
 import decimal
 import numbers
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,10 +12,15 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int64
 
 from jaxfcf.errors import InputError
-from jaxfcf.panel.names import listed, match_name, nearest_name, quoted, ticked
+from jaxfcf.panel.names import listed, match_name, nearest_name, quoted, ticked, tidy
 from jaxfcf.panel.numerals import Numerals, plain_numbers
 from jaxfcf.panel.options import ReadOptions, option
-from jaxfcf.panel.sentinels import caution_on_codes, caution_on_labels, without_codes
+from jaxfcf.panel.sentinels import (
+    caution_on_codes,
+    caution_on_labels,
+    caution_on_shared_code,
+    has_code,
+)
 
 _UNNAMED = "(unnamed column "
 _NAME_OF_CODES = re.compile(
@@ -30,6 +36,13 @@ def unnamed(position: int) -> str:
 
 def is_unnamed(name: str) -> bool:
     return name.startswith((_UNNAMED, "Unnamed: "))
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    """By the column's type, or for Python's own dates by its first cells."""
+    if cells.dtype == object:
+        return pd.api.types.infer_dtype(cells.head(100)) in ("date", "datetime", "period")
+    return cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,8 @@ class Table:
     unit: str | None = None  # the columns of units and dates, once they are known
     time: str | None = None
     unused: frozenset[str] = frozenset()  # columns that the model does not take as numbers
+    # By column: the rows with an NA that has no quotes, and whether the other texts have them.
+    bare_na: dict[str, tuple[pd.Index, bool]] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -101,10 +116,18 @@ class Table:
         ]
 
     def labelled(self, name: str, codes: pd.Index) -> pd.Index | None:
-        """The text that a Stata or SPSS file gives to these codes. One with none keeps its own."""
+        """The text that a Stata or SPSS file gives to these distinct codes.
+
+        One with none keeps its own, and two with one label stay apart: "North (code 1)".
+        """
         if not (labels := self.value_labels.get(name)):
             return None
-        return pd.Index([labels.get(code, code) for code in codes], dtype=object)
+        named = {code: labels.get(code, code) for code in codes}
+        uses = Counter(tidy(str(label)) for label in named.values())
+        for code, label in named.items():
+            if uses[tidy(str(label))] > 1:
+                named[code] = f"{label} (code {str(code).removesuffix('.0')})"
+        return pd.Index([named.get(code, code) for code in codes], dtype=object)
 
     def is_named_by_words(self, name: str, codes: pd.Index) -> bool:
         """Whether each of these codes has a label, and the labels are not just numbers."""
@@ -115,7 +138,7 @@ class Table:
 
     def numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
         """A column as finite numbers, with NaN for the missing ones."""
-        values = without_codes(self._read(name), self.missing_codes)
+        values = self.without_codes(name, self.read(name))
         if (infinite := np.isinf(values)).any():
             raise self.cell_error(name, int(infinite.argmax()), f"which is infinite. {_MEND}")
         labels = self.value_labels.get(name, {})
@@ -123,16 +146,42 @@ class Table:
             self.cautions.append(caution)
         return values
 
-    @property
-    def missing_codes(self) -> tuple[str, ...]:
-        return self.options.missing_codes
+    def codes_of(self, name: str) -> tuple[str, ...]:
+        """What the user says marks a missing value in this column."""
+        return tuple(dict.fromkeys(self.options.own_codes(name) + self.options.missing_codes))
 
-    def _read(self, name: str) -> Float64[np.ndarray, " rows"]:
+    def without_codes(
+        self, name: str, values: Float64[np.ndarray, " rows"]
+    ) -> Float64[np.ndarray, " rows"]:
+        """NaN for the column's missing codes, with a note of the cells that each took."""
+        cells, counts = self.frame[name], {}
+        for code in self.codes_of(name):
+            taken = has_code(values, code)
+            if cells.dtype.kind in "OU":
+                taken |= cells.astype(str).str.strip().str.lower().isin([code.lower()]).to_numpy()
+            if taken.any():
+                values, counts[code] = np.where(taken, np.nan, values), int(taken.sum())
+        for code, count in counts.items():
+            self.notes.append(
+                f"The missing code {code} took {count:,} cell{'s' * (count > 1)} of {quoted(name)}."
+            )
+            is_shared = code not in self.options.own_codes(name)
+            if is_shared and (caution := caution_on_shared_code(name, values, code)):
+                self.cautions.append(caution)
+        return values
+
+    def read(self, name: str) -> Float64[np.ndarray, " rows"]:
+        """A column as numbers, before `numbers` checks them."""
         cells, mark = self.frame[name], self.options.decimal
         if name in self.value_labels and (encoded := self._encoded_numbers(name)) is not None:
             return encoded
         if cells.dtype.kind in "biuf":
             return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        if holds_dates(cells) and cells.notna().any():
+            problem = (
+                "which is a date, and not a number. For a trend, number the dates in a column."
+            )
+            raise self.cell_error(name, int(cells.notna().argmax()), problem)
         stored, text = _split_cells(cells)
         if (
             text is cells
@@ -140,7 +189,7 @@ class Table:
             and (plain := plain_numbers(cells, bool(mark))) is not None
         ):
             return plain
-        numerals = Numerals(text, self.missing_codes, truths=not _beyond_truths(stored))
+        numerals = Numerals(text, self.codes_of(name), truths=not _beyond_truths(stored))
         return np.where(np.isnan(stored), self._read_numerals(name, numerals), stored)
 
     def _encoded_numbers(self, name: str) -> Float64[np.ndarray, " rows"] | None:
@@ -149,7 +198,7 @@ class Table:
         labels = pd.Series(
             [self.value_labels[name].get(c, "no label") for c in codes], dtype=object
         )
-        numerals = Numerals(labels, self.missing_codes)
+        numerals = Numerals(labels, self.codes_of(name))
         if numerals.words().mean() >= 0.5 or numerals.are_truths or not len(codes):
             if len(codes) > 2 and self.is_named_by_words(name, codes):
                 self.notes.append(f"{quoted(name)} has labels, and its codes count as numbers.")
@@ -159,7 +208,7 @@ class Table:
             return None
         cells = pd.Series(np.append(labels, "")[rows], self.frame.index, dtype=object, name=name)
         self.notes.append(f"The numbers of {quoted(name)} are its labels, and not its codes.")
-        return replace(self, frame=cells.to_frame(), value_labels={})._read(name)
+        return replace(self, frame=cells.to_frame(), value_labels={}).read(name)
 
     def _read_numerals(self, name: str, numerals: Numerals) -> Float64[np.ndarray, " rows"]:
         marks = [self.options.decimal] if self.options.decimal else [".", ","]
@@ -177,6 +226,12 @@ class Table:
             self.notes.append(
                 f"Letters after the numbers of {quoted(name)}, as in {example}, were taken for "
                 "an agency's flags, and ignored."
+            )
+        if numerals.maybe_zero.any():
+            example = quoted(self.frame[name].iloc[numerals.maybe_zero.argmax()])
+            self.notes.append(
+                f"{quoted(name)} has cells such as {example}, which were taken as missing "
+                f"({numerals.maybe_zero.sum():,} in all). If they mean zero, write 0."
             )
         if len(possible) == 1 or not numerals.marked().any():
             return numerals.values(possible[0])
@@ -223,9 +278,9 @@ class Table:
         used: dict[str, str] = {}
         others: dict[str, str] = {}
         for name, cells in self.frame.items():
-            if cells.dtype.kind != "O" or name in (self.unit, self.time):
+            if cells.dtype.kind not in "OU" or name in (self.unit, self.time):
                 continue
-            marks = Numerals(_split_cells(cells)[1], self.missing_codes).possible_marks()
+            marks = Numerals(_split_cells(cells)[1], self.codes_of(name)).possible_marks()
             if len(marks) == 1 and name not in self.unused:
                 used.setdefault(marks[0], name)
             elif len(marks) == 1 and not _NAME_OF_CODES.search(name) and self._is_measured(cells):

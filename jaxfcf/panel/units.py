@@ -13,13 +13,13 @@ from jaxfcf.panel.names import listed, quoted, tidy
 from jaxfcf.panel.table import Table
 
 # A code with a leading zero stays text, as does one too long for an integer.
-_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
+WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
 
 
 def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.Index]:
     """Each row's position among the units, and their sorted labels."""
     codes, distinct = table.distinct(name)
-    labels = [label_text(value) for value in _names(table, name, distinct)]
+    labels = unit_labels(table, name, distinct)
     blank = [position for position, label in enumerate(labels) if label in ("", ".")]
     if (missing := np.isin(codes, [-1, *blank])).any():
         hint = (
@@ -29,24 +29,24 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
             f"Column {quoted(name)} has no unit in {table.place(int(missing.argmax()))}. Fill it "
             f"in, or delete the row.{hint if table.source == 'the table' else ''}"
         )
-    numbers = [_WHOLE_NUMBER.fullmatch(label) for label in labels]
+    numbers = [WHOLE_NUMBER.fullmatch(label) for label in labels]
     index = pd.Index([int(n[1]) for n in numbers if n] if all(numbers) else labels)
     positions, units = index.factorize(sort=True)
     _note_lookalikes(units, table.notes)
     return positions[codes], units.rename(name)
 
 
-def _names(table: Table, name: str, codes: pd.Index) -> pd.Index:
+def unit_labels(table: Table, name: str, codes: pd.Index) -> list[str]:
     """The labels of coded units, unless two units would then become one."""
-    if (names := table.labelled(name, codes)) is None:
-        return codes
-    texts = names.map(label_text)
-    if texts.has_duplicates:
-        table.notes.append(
-            f"Several codes of {quoted(name)} have the label {quoted(texts[texts.duplicated()][0])}"
-            ", so the units go by their codes."
-        )
-    return codes if texts.has_duplicates else names
+    labels = table.value_labels.get(name, {})
+    texts = pd.Index([label_text(labels.get(code, code)) for code in codes])
+    if not (labels and texts.has_duplicates):
+        return list(texts)
+    table.notes.append(
+        f"Several codes of {quoted(name)} have the label {quoted(texts[texts.duplicated()][0])}"
+        ", so the units go by their codes."
+    )
+    return [label_text(code) for code in codes]
 
 
 def label_text(value: object) -> str:

@@ -1,5 +1,6 @@
 """The units, dates and series that a fit leaves out, by label and with the reason."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxfcf.arrays import Fit
 from jaxfcf.core import Status, explained
-from jaxfcf.panel import Panel, date_label, has_lag, has_lead, listed, quoted
+from jaxfcf.panel import Panel, date_label, has_lag, has_lead, listed, quoted, unpublished_dates
 
 # Lags and horizons always cost dates at the ends, so these reasons call for no warning.
 BEFORE_LAGS = "the lags reach before the first observation"
@@ -62,6 +63,20 @@ def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
         name: cells.any(axis=0) for name, cells in _present(panel, horizon).items()
     }
     first = int(used.argmax())
+    unpublished = functools.cache(lambda role: unpublished_dates(role, panel.layout))
+    outcome = next(iter(present))
+
+    def cause_in_lagged(names: list[str], column: int) -> str:
+        """diff(y) is also missing where y itself is."""
+        for name in names:
+            role, date = (
+                (panel.outcome_name, column + horizon) if name == outcome else (name, column)
+            )
+            for source, lacks in unpublished(role).items():
+                if lacks[date]:
+                    return f"{quoted(source)} is missing" + " at the horizon" * (date != column)
+        return "a lag is missing"
+
     omissions = []
     for column in np.flatnonzero(~used):
         empty = [name for name, dates in present.items() if not dates[column]]
@@ -72,7 +87,7 @@ def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
         elif empty and all(map(has_lead, empty)) and not used[column:].any():
             reason = PAST_LEADS
         elif empty and all(map(has_lag, empty)):
-            reason = BEFORE_LAGS if column < first else "a lag is missing"
+            reason = BEFORE_LAGS if column < first else cause_in_lagged(empty, column)
         elif empty:
             reason = f"{quoted(empty[0])} is missing"
         elif not available[column]:

@@ -69,6 +69,7 @@ def test_empty_years_at_the_ends_of_a_wide_file_are_no_dates(save):
     assert_clean(build(save(text(wide.reindex(columns=range(1960, 2010)).reset_index()))))
 
 
+@pytest.mark.filterwarnings("ignore:.*Feather")
 def test_feather_of_version_1(save):
     stream = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
@@ -76,7 +77,7 @@ def test_feather_of_version_1(save):
     assert_clean(build(save(stream.getvalue(), "panel.feather")))
 
 
-@pytest.mark.parametrize("mark", ["#WERT!", "#¡DIV/0!", "#NV", ": @c", "(:)"])
+@pytest.mark.parametrize("mark", ["#WERT!", "#¡DIV/0!", "#NV", ": @c", ": b@C", "(:)"])
 def test_marks_of_a_missing_number(save, mark):
     assert_clean(build(save(text(na_rep=mark))))
 

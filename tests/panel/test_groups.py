@@ -99,7 +99,7 @@ def test_what_cannot_be_dummies():
     panel = build(table(), controls=["region", "pop"])
     assert panel.control_names == ("pop",)
     assert "absorbs" in panel.notes[0]
-    assert_refused(["date effects"], controls="C(year)")
+    assert_refused(["date effect", "absorb=['year']"], controls="C(year)")
     assert_refused(["not a number"], frame().assign(k=["5 kg", "7 kg"] * 21), controls="k")
 
 

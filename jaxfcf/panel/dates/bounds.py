@@ -22,15 +22,27 @@ def keep_range(table: Table, dates: pd.Index) -> tuple[Table, pd.Index]:
     inside = np.ones(len(dates), dtype=bool)
     start, end, order = table.options.start, table.options.end, table.options.date_order
     if start is not None:
-        inside &= dates >= bound(start, "start", dates, order, option("start"))
+        inside &= dates >= bound(
+            as_in_table(start, table, dates), "start", dates, order, option("start")
+        )
     if end is not None:
-        inside &= dates <= bound(end, "end", dates, order, option("end"))
+        inside &= dates <= bound(as_in_table(end, table, dates), "end", dates, order, option("end"))
     if not inside.any():
         raise InputError(
             f"No date of {table.source} is in the range from {start or 'its start'} to "
             f"{end or 'its end'}: it runs from {describe(dates)}. Change start or end."
         )
     return table.keep(inside), dates[inside]
+
+
+def as_in_table(date: object, table: Table, row_dates: pd.Index) -> object:
+    """1984.08 may be February or August. If the time column has it, it means the same as there."""
+    if table.time is None or not re.fullmatch(r"\d{4}\.\d*[1-9]\d*", text := str(date).strip()):
+        return date
+    rows, distinct = table.distinct(table.time)
+    cells = pd.Index([str(cell).strip() for cell in distinct])
+    same = cells == text if text in cells else pd.to_numeric(cells, errors="coerce") == float(text)
+    return row_dates[same[rows].argmax()] if same.any() else date
 
 
 def bound(date: object, side: str, dates: pd.Index, order: str | None, what: str) -> object:
@@ -77,4 +89,4 @@ def _spelt_out(text: str, is_quarterly: bool) -> str:
         and abs((months := float(text) * 12) - round(months)) < 0.05
     ):
         return f"{round(months) // 12}-{round(months) % 12 + 1}"
-    return text
+    return re.sub(r"^(\d{4})\.(0[1-9]|1[0-2])$", r"\1-\2", text)

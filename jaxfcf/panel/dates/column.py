@@ -11,6 +11,7 @@ from jaxfcf.panel.dates.numbers import Refusal, from_numbers
 from jaxfcf.panel.dates.spellings import (
     CENTURY_PIVOT,
     EXAMPLES,
+    LONGEST_DATE,
     SpeltDate,
     bare_year,
     needs_order,
@@ -84,7 +85,10 @@ def _read_distinct(
     if values.dtype.kind in "iuf":
         return from_numbers(values.to_numpy(dtype=np.float64), refuse)
 
-    texts = _first_years([bare_year(loose(str(value))) for value in values], notes)
+    cells = [str(value).strip() for value in values]
+    if (lengths := np.array(list(map(len, cells)))).max() > LONGEST_DATE:
+        raise refuse(int(lengths.argmax()), f"which is not a date. {EXAMPLES}")
+    texts = _unpadded_months(_first_years([bare_year(loose(cell)) for cell in cells], notes))
     if all(map(_GROUPED_YEAR.fullmatch, texts)):  # a spreadsheet's format on every column
         texts = [text[0] + text[2:5] for text in texts]
     is_number = np.array([_NUMBER.fullmatch(text) is not None for text in texts])
@@ -99,6 +103,14 @@ def _read_distinct(
     if any(map(_ISO_TIME.fullmatch, texts)):
         return _from_iso_times(texts, refuse, notes)
     return _from_spellings(_mark_periods(texts), order, refuse, notes)
+
+
+def _unpadded_months(texts: list[str]) -> list[str]:
+    """As numbers, 1990.1 and 1990.10 would be one date."""
+    are_months = all(re.fullmatch(r"\d{4}\.([1-9]|1[0-2])", text) for text in texts)
+    if are_months and {"1", "10"} <= {text[5:] for text in texts}:
+        return [text.replace(".", "m") for text in texts]
+    return texts
 
 
 def _mark_periods(texts: list[str]) -> list[str]:

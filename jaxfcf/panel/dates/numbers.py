@@ -60,8 +60,9 @@ def _months_of_fractions(numbers: Float64[np.ndarray, " dates"]) -> Whole | None
             return after * 12 + before - 1
         if base == 10 and _are_years(before) and set(after) in ({1, 2}, {1, 2, 3, 4}):
             return before * 12 + 12 // after.max() * (after - 1)
-        if base == 100 and _are_years(before) and set(after) == set(range(1, 13)):
-            return before * 12 + after - 1
+        if base == 100 and _are_years(before) and _count_to(after, 12) and len(set(after)) > 1:
+            are_quarters = set(after) == {1, 2, 3, 4} and np.ptp(before) > 0  # as in 199004
+            return before * 12 + (after - 1) * (3 if are_quarters else 1)
     return None
 
 

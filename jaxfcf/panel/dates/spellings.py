@@ -41,7 +41,8 @@ _SPELLINGS = [
 ]
 _THREE_NUMBERS = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d?)")
 _RANGE_OF_DAYS = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")  # how pandas writes a week
-_TIME_OF_DAY = re.compile(r"[ t,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([ap]m)?z?$")
+_TIME_OF_DAY = re.compile(r"[ t,]{1,3}(\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([ap]m)?z?$")
+LONGEST_DATE = 80  # characters
 CENTURY_PIVOT = 50  # a two-digit year below it is in the 2000s
 
 
@@ -57,7 +58,12 @@ def needs_order(text: str) -> bool:
 
 
 def bare_year(text: str) -> str:
-    """1990 for YR1990, FY 1990, 1990-A1, "1990 [YR1990]" and "1990 (p)". Other text loses tags."""
+    """1990 for YR1990, FY 1990, 1990-A1, "1990 [YR1990]" and "1990 (p)", and −500 for 500 BCE.
+
+    Other text loses its tags.
+    """
+    if era := re.fullmatch(r"([\d,]{1,9}) ?(?:(bce?)|ce|ad)", text):
+        return "-" * bool(era[2]) + era[1].replace(",", "")
     text = re.sub(r"(?<=\d) ?(\[yr\w+\]|[(\[][pre][)\]]|\*+)$", "", text)
     year = re.fullmatch(r"(?:yr|fy|cy|y|x|year)[ _]?(\d{4})|(\d{4})-?a1?", text)
     return year[1] or year[2] if year else re.sub(r"^(yr|fy) ?(?=\d{4}[- ]?[qmh])", "", text)

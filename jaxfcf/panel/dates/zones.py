@@ -12,10 +12,19 @@ def without_zone(local: pd.DatetimeIndex, utc: pd.DatetimeIndex, notes: list[str
             "The times are in UTC, and move by an hour with the seasons, so another clock set "
             "them. If the day differs on that clock, convert them to its time zone."
         )
+    if local.equals(utc) and _end_months_late(utc):
+        notes.append(
+            f"The times, such as {utc[0]} UTC, may be midnights of the next month on another "
+            "clock. They were taken in UTC: if that is wrong, convert them to their time zone."
+        )
     if local.equals(utc) or not _follow_utc(local.as_unit("us"), utc.as_unit("us")):
         return coarsen(local)
     notes.append("The times are regular in UTC, so they are given in UTC, as are start and end.")
     return coarsen(utc)
+
+
+def _end_months_late(times: pd.DatetimeIndex) -> bool:
+    return bool((times.is_month_end & (times.hour >= 10) & (times.minute % 15 == 0)).all())
 
 
 def _shift_with_summer(times: pd.DatetimeIndex) -> bool:

@@ -1,6 +1,8 @@
-"""One of the sheets, files or data frames that a file holds."""
+"""What readers share: the choice among a file's tables, and libraries that are optional."""
 
+import importlib
 from collections.abc import Sequence
+from types import ModuleType
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.names import listed, match_name, quoted
@@ -15,3 +17,13 @@ def chosen(names: Sequence[str], wanted: str | int, kind: str, source: str) -> s
             f"{listed(names)}, or to its position counting from 1."
         )
     return name
+
+
+def optional_library(library: str, source: str) -> ModuleType:
+    try:
+        return importlib.import_module(library)
+    except ImportError:
+        raise InputError(
+            f"Reading {source} needs the package {library}. Install jaxfcf with its extra "
+            f"'formats', or run: pip install {library}"
+        ) from None

@@ -22,6 +22,7 @@ from jaxfcf.panel.options import ReadOptions, option
 from jaxfcf.panel.table import Table
 
 _DELIMITERS = "\t;|,"  # the comma loses a tie, since it may be a decimal mark
+_PLAIN_TEXT = re.compile(r'(?!NA$)(?=.*[^\W\deE])[^,;|\t"\n]+|[eE]')
 _HEAD_BYTES = 1 << 23
 _MOST_RAGGED_ROWS = 100_000
 
@@ -47,6 +48,7 @@ def read_delimited(raw: bytes, source: str, options: ReadOptions) -> Table:
         width, MAX_COLUMNS, f"{source} has {{}} columns", "Use a row for each unit and date."
     )
     cells, faults = _read_rows(body, delimiter, header, width, position + 2, source)
+    bare_na = _fill_bare_na(cells, header, body)
     table, last = named_table(cells, rows[: position + 1], source, options)
     # The rows of a second table need not fit the header of the first.
     if found := [fault for number, fault in faults.items() if number <= last]:
@@ -55,7 +57,24 @@ def read_delimited(raw: bytes, source: str, options: ReadOptions) -> Table:
     _refuse_open_quote(cells, body, delimiter, source)
     if not text.endswith(b"\n") and len(table.frame) and table.frame.index[-1] == cells.index[-1]:
         notes += _note_on_short_end(table.frame.iloc[:, -1], source)
-    return replace(table, delimiter=delimiter, notes=notes + table.notes)
+    return replace(table, delimiter=delimiter, notes=notes + table.notes, bare_na=bare_na)
+
+
+def _fill_bare_na(
+    cells: pd.DataFrame, header: list[str], body: bytes
+) -> dict[str, tuple[pd.Index, bool]]:
+    """Make the nulls the text NA again, and return `Table.bare_na`."""
+    found, has_quotes = {}, b'"' in body
+    for position in np.flatnonzero(cells.isna().any()):
+        column = cells.iloc[:, position]
+        if position < len(header):
+            # Any writer puts quotes round a text with a delimiter in it, so those prove nothing.
+            texts = column.dropna().head(ROWS_SEARCHED if has_quotes else 0)
+            plain = next((t for t in texts if _PLAIN_TEXT.fullmatch(t)), None)
+            is_quoted = plain is not None and f'"{plain}"'.encode() in body
+            found[header[position]] = column.index[column.isna()], is_quoted
+        cells[column.name] = column.fillna("NA")
+    return found
 
 
 def _usual_width(rows: Iterable[list[str]]) -> tuple[int, int]:
@@ -92,7 +111,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _read_rows(
     body: bytes, delimiter: str, header: list[str], width: int, first_row: int, source: str
 ) -> tuple[pd.DataFrame, dict[int, str]]:
-    """The rows below the header, and the faults of some, by their number in the file."""
+    """The rows below the header, null where NA has no quotes, and their faults by row number."""
     ragged: dict[int, str] = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
@@ -113,7 +132,12 @@ def _read_rows(
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,
         ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.large_string()),
+            null_values=["NA"],
+            strings_can_be_null=True,
+            quoted_strings_can_be_null=False,
+        ),
     ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
     numbers = np.arange(first_row, first_row + len(frame) + len(ragged))
     frame.index = np.delete(numbers, np.array(list(ragged), dtype=int) - first_row)

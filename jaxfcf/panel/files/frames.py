@@ -1,6 +1,5 @@
 """Data frames of any library, and Arrow's own file formats."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +12,11 @@ import pyarrow.parquet
 from jaxfcf.errors import InputError
 from jaxfcf.panel.limits import MAX_VALUES, SMALLER, check_size
 from jaxfcf.panel.options import ReadOptions
-from jaxfcf.panel.table import Table, unnamed
+from jaxfcf.panel.table import Table, holds_dates, unnamed
 
 
 def read_parquet(raw: bytes, source: str, options: ReadOptions) -> Table:
+    _register_periods()
     with pyarrow.parquet.ParquetFile(pa.BufferReader(raw)) as file:
         size = file.metadata.num_rows * file.metadata.num_columns
         check_size(size, MAX_VALUES, f"{source} has {{}} cells", SMALLER)
@@ -25,6 +25,7 @@ def read_parquet(raw: bytes, source: str, options: ReadOptions) -> Table:
 
 def read_feather(raw: bytes, source: str, options: ReadOptions) -> Table:
     """Its batches are compressed, so the size is checked as they come."""
+    _register_periods()
     file, batches, size = pa.ipc.open_file(pa.BufferReader(raw)), [], 0
     for position in range(file.num_record_batches):
         batches.append(file.get_batch(position))
@@ -35,9 +36,12 @@ def read_feather(raw: bytes, source: str, options: ReadOptions) -> Table:
 
 def read_old_feather(raw: bytes, source: str, options: ReadOptions) -> Table:
     """Version 1, which R's package feather writes. It is not compressed."""
-    with warnings.catch_warnings(action="ignore"):  # that the version is old
-        frame = pyarrow.feather.read_table(pa.BufferReader(raw)).to_pandas()
-    return from_frame(frame, source, options)
+    return from_frame(pyarrow.feather.read_table(pa.BufferReader(raw)).to_pandas(), source, options)
+
+
+def _register_periods() -> None:
+    """Until pandas has first converted a period, Arrow reads one as a count from 1970."""
+    pa.array(pd.array([], dtype="period[M]"))
 
 
 def to_pandas(data: Any, description: str) -> pd.DataFrame:
@@ -63,7 +67,7 @@ def from_frame(frame: pd.DataFrame, source: str, options: ReadOptions) -> Table:
         labels = frame.index.get_level_values(level)
         if labels.name is not None:
             name = str(labels.name)
-        elif isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        elif holds_dates(labels.to_series()):
             name = "date"
         elif labels.equals(pd.RangeIndex(len(frame))):
             continue

@@ -19,7 +19,8 @@ from jaxfcf.panel.files.frames import (
     read_parquet,
     to_pandas,
 )
-from jaxfcf.panel.files.statistical import read_r, read_spss_or_sas, read_stata
+from jaxfcf.panel.files.r import read_r
+from jaxfcf.panel.files.statistical import read_spss_or_sas, read_stata
 from jaxfcf.panel.files.workbook import read_workbook
 from jaxfcf.panel.limits import MAX_FILE_BYTES, SMALLER, check_size
 from jaxfcf.panel.options import ReadOptions, option
@@ -67,7 +68,7 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
                 raw, source, options = unpack(raw, source, options)
         kind, reader = next(found for magic, found in _FORMATS.items() if re.match(magic, raw))
         return reader(raw, source, options)
-    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit, Warning):
         raise
     except BaseException as error:
         # On a damaged file the parsers raise errors of any kind, and Rust's are no Exception.

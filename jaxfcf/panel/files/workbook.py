@@ -5,7 +5,7 @@ import re
 import zipfile
 
 import pandas as pd
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.files.choice import chosen
@@ -26,8 +26,9 @@ def read_workbook(raw: bytes, source: str, options: ReadOptions) -> Table:
     if raw.startswith(b"PK"):
         _check_unpacked_size(raw, source)
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    hidden = [s.name for s in book.sheets_metadata if s.visible != SheetVisibleEnum.Visible]
     if options.sheet is None:
-        sheet = _only_table(book, source)
+        sheet = _only_table(book, hidden, source)
     else:
         sheet = chosen(book.sheet_names, options.sheet, "sheet", source)
     rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
@@ -37,20 +38,30 @@ def read_workbook(raw: bytes, source: str, options: ReadOptions) -> Table:
     cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).iloc[position + 1 :]
     table, _ = named_table(cells, rows[: position + 1], source, options)
     if options.sheet is None and len(book.sheet_names) > 1:
-        table.notes.append(f"Sheet {quoted(sheet)} was read: it is the only table in {source}.")
+        kind = "table" if sheet in hidden or not hidden else "visible table"
+        table.notes.append(f"Sheet {quoted(sheet)} was read: it is the only {kind} in {source}.")
+    if hidden and options.sheet != sheet:
+        table.notes.append(
+            f"{source} has the hidden sheets {listed(hidden)}, and {quoted(sheet)} was read. "
+            f"To read another, give its name as {option('sheet')}."
+        )
     return table
 
 
-def _only_table(book: CalamineWorkbook, source: str) -> str:
-    """The one sheet with a table on it, as opposed to a cover, notes or nothing."""
+def _only_table(book: CalamineWorkbook, hidden: list[str], source: str) -> str:
+    """The one sheet with a table on it, as opposed to a cover, notes or nothing.
+
+    A hidden sheet counts only if no other has a table.
+    """
     if len(book.sheet_names) == 1:
         return book.sheet_names[0]
     tables = []
-    for name in book.sheet_names:
-        rows = book.get_sheet_by_name(name).to_python(nrows=ROWS_SEARCHED)
-        wide = [row for row in rows if sum(map(is_filled, row)) > 1]
-        if sum(map(has_number, wide)) > 2:
-            tables.append(name)
+    for sheet in book.sheets_metadata:
+        if sheet.typ == SheetTypeEnum.WorkSheet:
+            rows = book.get_sheet_by_name(sheet.name).to_python(nrows=ROWS_SEARCHED)
+            wide = [row for row in rows if sum(map(is_filled, row)) > 1]
+            tables += [sheet.name] * (sum(map(has_number, wide)) > 2)
+    tables = [name for name in tables if name not in hidden] or tables
     if len(tables) != 1:
         raise InputError(
             f"{source} has the sheets {listed(book.sheet_names)}, and it is not clear which "

@@ -1,4 +1,4 @@
-"""Tables with a column for each date: 1990, 1991, ... or gdp1990, gdp1991, ..."""
+"""Tables with a column for each date: 1990, 1991, ... or gdp1990, gdp1991, ... or y1, y2, ..."""
 
 import itertools
 import re
@@ -22,6 +22,7 @@ _YEAR = r"(?:1[6-9]|2[0-2])\d\d"
 _DATE = rf"(?P<date>{_YEAR}(?:[_-]?[qQmM]\d\d?)?)"
 _STUB_AND_DATE = re.compile(rf"(?P<stub>.*?[^\W_]|_)[_. ]?{_DATE}")
 _DATE_AND_STUB = re.compile(rf"{_DATE}[_. ](?P<stub>[^\W\d].*)")
+_STUB_AND_WAVE = re.compile(r"(?P<stub>.*?\D)(?:[_. ](?:w|wave|t)?)?(?P<date>\d{1,3})")
 _FEWEST_DATES = 3
 
 
@@ -38,9 +39,38 @@ def date_headings(table: Table, wanted: Collection[str]) -> Headings:
     stubs = {stub: columns for stub, columns in stubs.items() if len(columns) >= _FEWEST_DATES}
     if any(loose(stub) in wanted and table.match(stub) is None for stub in stubs):
         return {stub: columns for stub, columns in stubs.items() if table.match(stub) is None}
+    if waves := _waves(table, wanted):
+        return waves
     if not plain and [len(stub) for stub in stubs] == [1]:  # F1990: no name may start with a digit
         (plain,) = stubs.values()
     return {VALUE: plain} if len(plain) >= _FEWEST_DATES else {}
+
+
+def _waves(table: Table, wanted: Collection[str]) -> Headings:
+    """y1, y2, ... or y60, y61, ... Such names may be anything, so a variable must be `wanted`."""
+    stubs: Headings = {}
+    for name in table.names:
+        if parts := _STUB_AND_WAVE.fullmatch(name.strip()):
+            stubs.setdefault(parts["stub"], {})[parts["date"]] = name
+    stubs = {
+        stub: columns
+        for stub, columns in stubs.items()
+        if len(columns) >= _FEWEST_DATES and table.match(stub) is None
+    }
+    waves = {wave for stub in stubs if loose(stub) in wanted for wave in stubs[stub]}
+    # 98, 99, 00, 01 are years on both sides of a century.
+    numbers = np.sort([int(wave) for wave in waves])
+    gaps = np.diff(numbers)
+    crosses = {len(wave) for wave in waves} == {2} and gaps.max() > 100 - np.ptp(numbers) + 20
+    last = numbers[gaps.argmax()] if crosses else None
+    return {
+        stub: {
+            wave if last is None else f"{20 if int(wave) <= last else 19}{wave}": name
+            for wave, name in columns.items()
+        }
+        for stub, columns in stubs.items()
+        if loose(stub) in wanted or set(columns) == waves
+    }
 
 
 def dates_down(table: Table, headings: Headings, time: str) -> Table:

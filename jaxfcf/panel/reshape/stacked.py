@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Int64
 
 from jaxfcf.errors import InputError
+from jaxfcf.panel.dates.parts import advice_on_parts
 from jaxfcf.panel.limits import MAX_COLUMNS, MAX_VALUES, check_size
 from jaxfcf.panel.names import code_in, listed, loose, quoted
 from jaxfcf.panel.numerals import Numerals
@@ -33,7 +34,7 @@ def naming_columns(table: Table, keys: Sequence[str], lacking: Collection[str]) 
         return []
     counts = {}
     for name in _unique_names(table, keys):
-        if table.frame[name].dtype.kind == "O" or name in table.value_labels:
+        if table.frame[name].dtype.kind in "OU" or name in table.value_labels:
             labels = _labels(table, [name])[1]
             counts[name] = len(set(lacking) & set().union(*map(_forms, labels[:MAX_COLUMNS])))
     if not (most := max(counts.values(), default=0)):
@@ -76,7 +77,9 @@ def variables_across(
         if len(lost := rows[places[cell_of[rows]] != rows]):
             if is_wanted[code]:
                 _refuse_blank_keys(table, keys, lost[0])
-                raise _repeated(table, name, lost[0], places[cell_of[lost[0]]], naming, value)
+                raise _repeated(
+                    table, name, lost[0], places[cell_of[lost[0]]], naming, value, keys[-1]
+                )
             continue
         columns[name] = table.frame[value].array.take(places, allow_fill=True)
         origins[name] = table.frame.index[places]
@@ -170,15 +173,17 @@ def _is_named_as_values(name: str) -> bool:
 
 def _holds_numbers(table: Table, name: str) -> bool:
     cells = pd.Series(table.distinct(name)[1][:1000].astype(str))
-    return len(cells) > 1 and Numerals(cells, table.missing_codes).words().mean() < 0.5
+    return len(cells) > 1 and Numerals(cells, table.codes_of(name)).words().mean() < 0.5
 
 
 def _repeated(
-    table: Table, variable: str, row: int, other: int, naming: Sequence[str], value: str
+    table: Table, variable: str, row: int, other: int, naming: Sequence[str], value: str, time: str
 ) -> InputError:
     differing = [name for name in table.differences(row, other) if name != value]
     remedy = "Keep one of them."
-    if differing:
+    if advice := advice_on_parts(table, time, row, other):
+        remedy = advice
+    elif differing:
         example = "_".join([variable, label_text(table.frame[differing[0]].iloc[row])])
         remedy = (
             f"They differ in {listed(differing, 4)}. If that is the unit, name it as unit "
