@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxfcf.arrays.estimates import Estimate
+from jaxfcf.arrays.joint import scores_of
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.core.inference import spread as formulas
 from jaxfcf.core.inference.ewc import EWC
-from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.core.inference.joint import common_origin
 from jaxfcf.core.inference.scores import TimeScores
 from jaxfcf.core.inference.spread import Shrunk, Spread
 from jaxfcf.core.status import COMMON_SLOPES
@@ -60,7 +60,7 @@ def _scores(effects: Estimate, clusters: Clusters) -> TimeScores:
                 f"where at least {LEAST_UNITS} are needed. Read each unit's own estimate and "
                 "interval, without shrinking."
             )
-    time = common_origin([effects]).scores().time
+    time = scores_of(effects).time
     assert time is not None
     return time
 
