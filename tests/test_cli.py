@@ -238,8 +238,10 @@ def test_baselines_and_the_stress_test_are_printed(run, monkeypatch):
 def test_flags_become_settings(run, monkeypatch, flags, expected):
     seen = {}
 
-    def record(panel, **settings):
-        seen.update(settings, shape=(list(panel.outcomes), len(panel.dates)))
+    def record(panel, method, variance, *_, **__):
+        seen.update(
+            method._asdict(), variance=variance, shape=(list(panel.outcomes), len(panel.dates))
+        )
         seen["controls"] = tuple(n.removeprefix("lag(").rstrip(")") for n in panel.control_names)
         raise fcf.InputError("seen")
 

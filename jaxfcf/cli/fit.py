@@ -9,7 +9,7 @@ import typer
 from jaxfcf.cli.choices import RULES
 from jaxfcf.cli.startup import collect_garbage_rarely, use_compilation_cache
 
-Variance = Literal["ewc", "hc", "qs", "parzen", "bartlett", "bootstrap"]
+Variance = Literal["ewc", "hc", "qs", "parzen", "bartlett", "bootstrap", "clustered"]
 Word = str | None
 Words = list[str] | None
 Count = int | None
@@ -17,6 +17,10 @@ Count = int | None
 
 def _flag(text: str, metavar: str | None = None, **settings: Any) -> Any:
     return typer.Option(help=text, metavar=metavar, **settings)
+
+
+def _spelled(*names: str, text: str, metavar: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar)
 
 
 def _switch(name: str, text: str) -> Any:
@@ -28,10 +32,22 @@ def fit(
         Path, typer.Argument(help="CSV, Excel, Stata, Parquet, FRED-MD and more.", readable=False)
     ],
     outcome: Annotated[str, _flag("The variable that responds.", "ROLE")],
-    treatment: Annotated[str, _flag("The variable whose effect is wanted.", "ROLE")],
+    treatment: Annotated[
+        list[str], _flag("What has the effect. Repeat for more. C(x) is an event study.", "ROLE")
+    ],
     unit: Annotated[Word, _flag("The column of units. Omit it for one series.", "COLUMN")] = None,
     time: Annotated[Word, _flag("The column of dates.", "COLUMN")] = None,
     control: Annotated[Words, _flag("A control. Repeat for more.", "ROLE")] = None,
+    modifier: Annotated[
+        Words,
+        _spelled(
+            "--modifier", "--modifiers", text="The effect may move with this.", metavar="ROLE"
+        ),
+    ] = None,
+    absorb: Annotated[
+        Words, _flag("Effects to take out: year, region#year, or each unit's trend(2).", "KEY")
+    ] = None,
+    weights: Annotated[Word, _flag("Weigh each cell of the regression by this.", "ROLE")] = None,
     auxiliary: Annotated[
         Words, _flag("A variable that the factors come from. Default: the controls.", "ROLE")
     ] = None,
@@ -54,10 +70,13 @@ def fit(
     slopes: Annotated[
         Literal["unit", "common"], _flag("Each unit's own, or common ones for a short panel.")
     ] = "unit",
-    degree: Annotated[Word, _flag("The polynomial's degree, or auto. Default: 1.", "J")] = None,
+    degree: Annotated[
+        Word, _flag("The polynomial's degree, auto, or 2,1 for two treatments. Default: 1.", "J")
+    ] = None,
     spline: Annotated[Count, _flag("Use a cubic spline with this many knots.", "KNOTS")] = None,
     factors: Annotated[
-        Literal["pca", "averages", "observed"], _flag("How the auxiliary series give factors.")
+        Literal["pca", "averages", "observed", "none"],
+        _flag("How the auxiliary series give factors."),
     ] = "pca",
     rank: Annotated[Word, _flag(f"A number, or {RULES}. Default: growth-ratio.", "R")] = None,
     max_rank: Annotated[
@@ -85,13 +104,21 @@ def fit(
         Literal["population", "units", "sample"],
         _flag("Intervals for units like these, these units, or these units at these dates."),
     ] = "population",
-    weight: Annotated[Word, _flag("Weigh each unit by its mean of this.", "ROLE")] = None,
+    weight: Annotated[
+        Word,
+        _spelled(
+            "--unit-weights", "--weight", text="Weigh the average over units.", metavar="ROLE"
+        ),
+    ] = None,
     trim: Annotated[float, _flag("Cut this share of units from each end.", "SHARE")] = 0,
-    cluster: Annotated[Words, _flag("A column that groups similar units.", "COLUMN")] = None,
+    cluster: Annotated[
+        Words, _flag("A column that groups similar units. Twice for two-way.", "COLUMN")
+    ] = None,
     by: Annotated[Words, _flag("Also average in groups, by a column or condition.", "ROLE")] = None,
     where: Annotated[Word, _flag("Average only these cells, as in 'year>=1990'.", "ROLE")] = None,
     contrast: Annotated[
-        Literal["reference", "pairwise", "equal"] | None, _flag("Compare the groups of --by.")
+        Literal["reference", "pairwise", "equal", "zero"] | None,
+        _flag("Compare the groups of --by, or else the treatments."),
     ] = None,
     cumulative: Annotated[
         bool, _switch("--cumulative", "Sum the effects over the horizons from 0.")
@@ -107,7 +134,12 @@ def fit(
     date_order: Annotated[Word, _flag("dmy, mdy or ymd, for 01/02/1990.", "ORDER")] = None,
     sheet: Annotated[Word, _flag("A sheet's name, or its position from 1.", "NAME")] = None,
     header_row: Annotated[Count, _flag("The row of column names, from 1.", "N")] = None,
-    missing: Annotated[Words, _flag("A code for a missing value, such as -999.", "CODE")] = None,
+    missing: Annotated[
+        Words, _flag("A code for a missing value: -999, or y=99 for one column.", "CODE")
+    ] = None,
+    drop_units: Annotated[
+        Words, _flag("A unit to leave out, a condition that picks units, or totals.", "UNIT")
+    ] = None,
     variable_column: Annotated[
         Words, _flag("The column that names variables stacked in rows.", "COLUMN")
     ] = None,
@@ -116,15 +148,27 @@ def fit(
         bool, _switch("--keep-outliers", "Skip the outlier rule of FRED files.")
     ] = False,
     policy: Annotated[
-        Word, _flag("Also show the effect of these doses, such as 'd + 1'.", "ROLE")
+        Words, _flag("Also show the effect of these doses: 'd + 1', or 'rain=d + 1'.", "ROLE")
     ] = None,
     curve: Annotated[bool, _switch("--curve", "Also show the curve and its slope.")] = False,
+    effect_curve: Annotated[
+        bool, _switch("--effect-curve", "Also show the effect along each modifier.")
+    ] = False,
     local: Annotated[
         bool, _switch("--local", "Show the curve of the units that were seen near each dose.")
     ] = False,
     peak: Annotated[bool, _switch("--peak", "Also show where the curve is highest.")] = False,
     long_run: Annotated[
-        bool, _switch("--long-run", "Also show the long-run effect. It needs a lagged outcome.")
+        bool, _switch("--long-run", "Also show the long-run effect. It needs lags.")
+    ] = False,
+    response: Annotated[
+        Count, _flag("Also show the path that the lags imply, this far ahead.", "PERIODS")
+    ] = None,
+    spread: Annotated[
+        bool, _switch("--spread", "Also show how much the units' true effects differ.")
+    ] = False,
+    shrink: Annotated[
+        bool, _switch("--shrink", "Also show each unit's effect, pulled toward the mean.")
     ] = False,
     coefficients: Annotated[
         bool, _switch("--coefficients", "Also show the controls' mean coefficients.")

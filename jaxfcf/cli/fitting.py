@@ -2,13 +2,13 @@
 
 import dataclasses
 import sys
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
 from jaxfcf.cli import settings
 from jaxfcf.cli.extras import Extra, extras
-from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import collected
 from jaxfcf.panel import Panel, ReadOptions, build_panel
 from jaxfcf.report import (
     Result,
@@ -29,28 +29,18 @@ def run(flags: SimpleNamespace) -> None:
     options, written = settings.averaging(flags), ""
     if flags.out is not None:
         require_writable(flags.out)
-    with warnings.catch_warnings(record=True, action="always", category=JaxfcfWarning) as caught:
+    with collected() as raised:
         panel = _panel(flags)
         _check_roles_of_questions(panel, flags)
+        method = settings.method(flags, basis, is_fred=panel.auxiliary_is_fred)
         result = estimate_panel(
-            panel,
-            intercept=flags.intercept,
-            by_horizon=bool(flags.horizon),
-            basis=basis,
-            factors=settings.factors(flags, is_fred=panel.auxiliary_is_fred),
-            variance=variance,
-            selection=settings.selection(flags),
-            correction="jackknife" if flags.jackknife else None,
-            level=flags.level,
-            augment=flags.augment,
-            slopes=flags.slopes,
+            panel, method, variance, flags.level, by_horizon=bool(flags.horizon)
         )
         main = (result_record if flags.json else results_text)(result, options)
         further = dict(extras(result, options, flags))
         if flags.out is not None:
             paths = result.save(flags.out, **options)
             written = f"Wrote {len(paths)} files to {flags.out}"
-    raised = [line for each in caught or () for line in str(each.message).splitlines()]
     doubts = list(dict.fromkeys([*result.warnings, *raised]))
     if isinstance(main, str):
         print("\n\n".join([main, *(extra.text for extra in further.values())]), flush=True)
@@ -78,18 +68,23 @@ def _panel(flags: SimpleNamespace) -> Panel:
         lags=settings.lags(flags.lag or []),
         horizons=settings.horizons(flags.horizon),
         read=ReadOptions(**read),
+        modifiers=flags.modifier,
+        absorb=flags.absorb,
+        weights=flags.weights,
     )
 
 
 def _check_roles_of_questions(panel: Panel, flags: SimpleNamespace) -> None:
     """A mistyped name is refused before the wait for the fit."""
-    for name in ("by", "cluster"):
-        if roles := getattr(flags, name):
-            panel.groups(roles, name)
+    if flags.by:
+        panel.groups(flags.by)
+    if flags.cluster:
+        panel.keys(flags.cluster, "cluster")
     if flags.where is not None:
         panel.mask(flags.where)
-    if flags.policy is not None:
-        panel.evaluate(flags.policy)
+    if flags.policy and not panel.names_treatments:
+        policy = settings.policy(flags.policy)
+        panel.evaluate(policy if isinstance(policy, str) else next(iter(policy.values())))
 
 
 def _tables(result: Result, further: dict[str, Extra], flags: SimpleNamespace) -> dict[str, Any]:

@@ -23,16 +23,18 @@ from jaxfcf.core import (
 )
 from jaxfcf.errors import InputError
 from jaxfcf.panel import MAX_DATES, quoted
-from jaxfcf.report import rules_by_name
+from jaxfcf.report import Method, rules_by_name
 
 MAX_RANK = 8
 _WHOLE = re.compile(r"[0-9]{1,9}")
+_NAMED = re.compile(r"([^=<>!]+)=([^=].*)", re.DOTALL)
 _RANGE = re.compile(r" *(-?[0-9]{1,9}) *(?:- *(-?[0-9]{1,9}) *)?")
 
 
 def refuse_idle_flags(flags: SimpleNamespace) -> None:
     """A flag that would be ignored means that the user expects another model."""
     has_rule = flags.factors == "pca" and not _WHOLE.fullmatch(flags.rank or "")
+    has_several = len(flags.treatment) > 1 or flags.treatment[0].strip().upper().startswith("C(")
     needs = {
         "rank": (flags.factors == "pca", "--factors pca"),
         "standardize": (flags.factors == "pca" or not flags.standardize, "--factors pca"),
@@ -41,7 +43,9 @@ def refuse_idle_flags(flags: SimpleNamespace) -> None:
         "max_selected": (flags.lasso, "--lasso"),
         "bandwidth": (flags.variance in KERNELS, "--variance qs, parzen or bartlett"),
         "draws": (flags.variance == "bootstrap", "--variance bootstrap"),
-        "contrast": (flags.by, "--by"),
+        "contrast": (flags.by or has_several, "--by, or several treatments"),
+        "effect_curve": (flags.modifier or not flags.effect_curve, "--modifier"),
+        "augment": (flags.factors != "none" or not flags.augment, "factors"),
         "replications": (flags.stress_test, "--stress-test"),
     }
     for name, (applies, companion) in needs.items():
@@ -63,7 +67,32 @@ def averaging(flags: SimpleNamespace) -> dict[str, Any]:
     }
 
 
-def basis(flags: SimpleNamespace) -> AbstractBasis | Literal["auto"]:
+def method(flags: SimpleNamespace, bases: Any, is_fred: bool) -> Method:
+    return Method(
+        basis=bases,
+        factors=factors(flags, is_fred),
+        selection=selection(flags),
+        correction="jackknife" if flags.jackknife else None,
+        augment=False if flags.factors == "none" else flags.augment,
+        slopes=flags.slopes,
+        intercept=flags.intercept,
+    )
+
+
+def policy(given: list[str]) -> str | dict[str, str]:
+    """One expression, or for each treatment that moves, its name, = and an expression."""
+    named = [_NAMED.fullmatch(text) for text in given]
+    if len(given) == 1 and not named[0]:
+        return given[0]
+    by_name = {each[1].strip(): each[2].strip() for each in named if each}
+    if len(by_name) < len(given):
+        raise InputError("Each --policy must name its own treatment, as in 'rain=d + 1'.")
+    return by_name
+
+
+def basis(flags: SimpleNamespace) -> AbstractBasis | list[AbstractBasis] | Literal["auto"]:
+    if re.fullmatch(r"[0-9]{1,9}(,[0-9]{1,9})+", flags.degree or "") and flags.spline is None:
+        return [Polynomial(int(degree)) for degree in flags.degree.split(",")]
     if flags.degree == "auto" and flags.spline is None:
         return "auto"
     if flags.degree is not None and not _WHOLE.fullmatch(flags.degree):
@@ -75,6 +104,8 @@ def basis(flags: SimpleNamespace) -> AbstractBasis | Literal["auto"]:
 
 
 def factors(flags: SimpleNamespace, is_fred: bool) -> AbstractFactorSource:
+    if flags.factors == "none":
+        return PCA(0, constant=True)
     if flags.factors == "averages":
         return CrossSectionAverages(constant=flags.constant)
     if flags.factors == "observed":

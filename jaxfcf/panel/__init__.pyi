@@ -1,8 +1,11 @@
+from .absorbed import Absorbed as Absorbed
+from .absorbed import Keys as Keys
 from .arguments import Lags as Lags
 from .arguments import Roles as Roles
 from .auxiliary import NO_AUXILIARY as NO_AUXILIARY
 from .build import build_panel as build_panel
 from .dates.frequency import date_label as date_label
+from .dependence import lag_weights as lag_weights
 from .expressions import has_lag as has_lag
 from .expressions import has_lead as has_lead
 from .expressions import unpublished_dates as unpublished_dates
@@ -15,4 +18,6 @@ from .loading import load_wide as load_wide
 from .names import listed as listed
 from .names import quoted as quoted
 from .options import ReadOptions as ReadOptions
+from .terms import Category as Category
+from .terms import Treatment as Treatment
 from .transforms import Transform as Transform

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxfcf.errors import InputError
 from jaxfcf.panel.names import quoted
@@ -37,6 +38,15 @@ def role_list(roles: Any, argument: str) -> list[str]:
     if isinstance(roles, set | frozenset):
         roles = sorted(roles, key=str)
     return [one_role(role, f"Each item of {argument}") for role in _items(roles)]
+
+
+def some_roles(roles: Any, argument: str) -> list[str]:
+    """One role, or a list of at least one."""
+    if not isinstance(roles, list | tuple | pd.Index):
+        return [one_role(roles, argument)]
+    if not len(roles):
+        raise InputError(f"{argument} is empty. Name at least one column.")
+    return role_list(roles, argument)
 
 
 def lag_lists(lags: Any, dates: int) -> dict[str, list[int]]:

@@ -4,6 +4,7 @@ from .demo import demo_text as demo_text
 from .diagnostics import diagnostics_text as diagnostics_text
 from .estimation import estimate as estimate
 from .estimation import estimate_panel as estimate_panel
+from .method import Method as Method
 from .ranks import rank_table as rank_table
 from .ranks import rules_by_name as rules_by_name
 from .render.coverage import plot_coverage as plot_coverage
@@ -22,3 +23,4 @@ from .render.specification import ESTIMATOR_TITLES as ESTIMATOR_TITLES
 from .render.summary import options_by as options_by
 from .render.summary import results_text as results_text
 from .result import Result as Result
+from .targets import GRID_POINTS as GRID_POINTS

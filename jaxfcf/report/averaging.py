@@ -1,5 +1,6 @@
 """Which average a question asks for: from columns and conditions to the arrays of a fit."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -11,7 +12,7 @@ from jaxfcf.arrays import Fit
 from jaxfcf.core import CONTRASTS, AbstractVariance
 from jaxfcf.core.validation import require_choice, require_flag, require_level
 from jaxfcf.errors import InputError
-from jaxfcf.panel import Panel, listed, quoted
+from jaxfcf.panel import Groups, Keys, Panel, listed, quoted
 from jaxfcf.report import inputs, tidy
 from jaxfcf.report.support import DoseRanges, Support
 
@@ -19,6 +20,7 @@ By: TypeAlias = str | Sequence[str] | None
 Mask = Bool[np.ndarray, "N T"]
 
 MOST_GROUPS = 5000  # each takes a pass over the panel
+TESTS = ("equal", "zero")
 
 
 class Options(TypedDict, total=False):
@@ -32,8 +34,9 @@ class Options(TypedDict, total=False):
     trim: float
     pooled: bool
     where: str | Mask | None
-    cluster: str | Sequence[str] | None
-    contrast: Literal["reference", "pairwise", "equal"] | None
+    cluster: Keys
+    contrast: Literal["reference", "pairwise", "equal", "zero"] | None
+    treatment: str | Sequence[str] | None
     cumulative: bool | Literal["level"]
     labels: Literal["panel", "original"]
 
@@ -46,6 +49,7 @@ class Averaging:
         keys: The labels of each average, a row for each.
         rows: The average that each cell is in, or a negative number.
         by: What the array level takes as `by`.
+        treatments: The positions of those that are asked about.
     """
 
     def __init__(self, panel: Panel, by: By, options: Mapping[str, Any]) -> None:
@@ -56,12 +60,14 @@ class Averaging:
         self.level, self.band = take("level"), take("band", False)
         self.contrast, self.cumulative = take("contrast", None), take("cumulative", False)
         self.labels, self._weights = take("labels", "panel"), take("unit_weights", None)
-        self.where, self._cluster = _mask(panel, take("where", None)), take("cluster", None)
+        self.where, self.variance = _mask(panel, take("where", None)), options["variance"]
+        self._clusters = _cluster_keys(panel, take("cluster", None), self.variance)
+        self.treatments = panel.treatment_positions(take("treatment", None))
         require_level(self.level)
         require_flag("band", self.band)
-        require_choice("contrast", self.contrast, (None, *CONTRASTS))
+        require_choice("contrast", self.contrast, (None, *CONTRASTS, "zero"))
         require_choice("labels", self.labels, ("panel", "original"))
-        if self.contrast and by is None:
+        if self.contrast and by is None and len(self.treatments) == 1:
             raise InputError("A contrast compares groups. Give by (--by) with it.")
 
         self.axis = _axis(panel, by)
@@ -89,15 +95,32 @@ class Averaging:
     def grouped(self) -> bool:
         return self.axis is None and self.by is not None
 
+    @property
+    def choices(self) -> list[str]:
+        """The options in use that weigh some units more than others."""
+        given = {"unit_weights": self._weights is not None, "trim": self._others.get("trim")}
+        return [name for name, is_given in given.items() if is_given]
+
+    def about(self, position: int) -> "Averaging":
+        """The same averages, of one treatment."""
+        own = copy.copy(self)
+        own.panel, own.treatments = self.panel.about(position), [position]
+        return own
+
     def options(self, fit: Fit) -> dict[str, Any]:
-        """The keywords of a question to this fit."""
-        options, observed = dict(self._others), np.asarray(fit.observed)
+        """The keywords of a question to this fit. Only units that count need a weight."""
+        options, observed = self._others | self.panel.asking, np.asarray(fit.observed)
         if self.where is not None:
             options["where"] = self.where
+        counts = (observed & options.get("where", True) & (self.rows >= 0)).any(axis=1)
+        counts = counts if counts.any() else observed.any(axis=1)
         if self._weights is not None:
-            options["unit_weights"] = inputs.unit_weights(self._weights, self.panel, observed)
-        if self._cluster is not None:
-            options["cluster"] = self._clusters(np.asarray(observed.any(axis=1)))
+            cells = observed & counts[:, None]
+            options["unit_weights"] = inputs.unit_weights(self._weights, self.panel, cells)
+            counts &= options["unit_weights"] > 0
+        if self._clusters:
+            keys = tuple(self._cluster_codes(key, fit, counts) for key in self._clusters)
+            options["cluster"] = keys if len(keys) > 1 or np.ndim(keys[0]) != 1 else keys[0]
         return options
 
     def counted(self, fit: Fit) -> Int[np.ndarray, "N T"]:
@@ -107,8 +130,22 @@ class Averaging:
             counted = counted & (options["unit_weights"] > 0)[:, None]
         return np.where(counted & options.get("where", True), self.rows, -1)
 
-    def support(self, fit: Fit) -> Support:
-        ranges = DoseRanges(self.panel.treatment, np.asarray(fit.observed))
+    def cluster_counts(self, fit: Fit) -> Int[np.ndarray, " averages"] | None:
+        """How many clusters each average's error comes from, by the key that has the fewest."""
+        if not self._clusters:
+            return None
+        rows, counts = self.counted(fit), []
+        if fit.model.common_slopes:  # every unit's error is in every average
+            rows = np.where(np.asarray(fit.observed), 0, -1)
+        for key in self._clusters:
+            cells = (rows >= 0) & (key.codes >= 0)
+            pairs = np.unique(rows[cells].astype(np.int64) * len(key) + key.codes[cells])
+            counts.append(np.bincount(pairs // len(key), minlength=rows.max() + 1))
+        return np.asarray(np.min(counts, axis=0))
+
+    def support(self, fit: Fit, treatment: int | None = None) -> Support:
+        panel = self.panel if treatment is None else self.panel.about(treatment)
+        ranges = DoseRanges(panel.treatment, np.asarray(fit.observed))
         return Support(ranges, self.counted(fit), len(self.keys), self.axis == "time")
 
     def relabelled(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -116,19 +153,46 @@ class Averaging:
             return frame
         return self.panel.with_original_labels(frame, self._columns)
 
-    def _clusters(self, used: Bool[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
-        groups = self.panel.groups(self._cluster, "cluster")
-        if groups.kind != "unit":
+    def _cluster_codes(self, key: Groups, fit: Fit, counts: Bool[np.ndarray, " N"]) -> Any:
+        if list(key.labels) == [self.panel.time_name]:
+            return "time"
+        observed = np.asarray(fit.observed)
+        codes = key.of_units[:, None] if key.kind == "unit" else key.codes
+        missing = (observed & (codes < 0)).any(axis=1)
+        if (missing & counts).any():
             raise InputError(
-                f"cluster (--cluster) must group whole units, but {quoted(self._cluster)} changes "
-                "within a unit. Shocks that units share at a date are allowed for without it."
+                f"The cluster is missing for {listed(self.panel.units[missing & counts], 5)}. Give "
+                "every unit one, or leave those out of the average with where (--where)."
             )
-        if (missing := used & (groups.of_units < 0)).any():
-            raise InputError(
-                f"The cluster is missing for {listed(self.panel.units[missing], 5)}. Give every "
-                "unit one."
-            )
-        return np.maximum(groups.of_units, 0)
+        # A unit outside the average still has errors in what units share. It clusters alone.
+        is_shared = fit.model.common_slopes or bool(self.panel.absorbed)
+        spare = np.where(missing & is_shared, len(key) + np.cumsum(missing) - 1, 0)
+        codes = np.where(codes < 0, spare[:, None], codes)
+        return codes[:, 0] if key.kind == "unit" else codes
+
+
+def _cluster_keys(panel: Panel, cluster: Any, variance: AbstractVariance) -> list[Groups]:
+    if cluster is None:
+        return []
+    keys = panel.keys(cluster, "cluster")
+    names = [", ".join(map(str, key.labels)) for key in keys]
+    clustered = "variance=Clustered() (--variance clustered)"
+    if len(keys) > 2:
+        raise InputError(f"cluster (--cluster) takes one or two columns, not {listed(names)}.")
+    if type(variance).__name__ == "Clustered":
+        return keys
+    if len(keys) == 2:
+        raise InputError(
+            f"Two-way clustering, by {listed(names)}, needs {clustered}. Or give one column. For a "
+            f"cluster of each combination, write {'#'.join(names)!r}."
+        )
+    if keys[0].kind != "unit":
+        raise InputError(
+            f"cluster (--cluster) must group whole units, but {quoted(names[0])} changes within a "
+            "unit. EWC allows for shocks that units share at a date without it. Other clusters "
+            f"need {clustered}."
+        )
+    return keys
 
 
 def _axis(panel: Panel, by: By) -> str | None:

@@ -2,42 +2,52 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfcf.arrays import fit_sample, on_cells
-from jaxfcf.core import BASELINES, AbstractVariance, Baseline, Estimate, Status, explained
+from jaxfcf.arrays import Estimate, fit_sample, on_cells
+from jaxfcf.core import BASELINES, AbstractVariance, Baseline, Status, explained
 from jaxfcf.errors import InputError
-from jaxfcf.report.calls import array_level
+from jaxfcf.report.asking import asking_arrays
 from jaxfcf.report.setups import Setup
 from jaxfcf.report.tidy import COLUMNS, numbers
 
+_NAMES = (*BASELINES, "paper", "augmented")
 
-def baseline_rows(setup: Setup, variance: AbstractVariance, level: float) -> pd.DataFrame:
-    """`Result.baselines` for one horizon."""
+
+def baseline_rows(
+    setup: Setup, variance: AbstractVariance, level: float, treatments: Sequence[int] = (0,)
+) -> list[pd.DataFrame]:
+    """`Result.baselines` for one horizon: a frame for each of the treatments at these positions."""
     setup = setup._replace(sample=on_cells(setup.sample, setup.fit))
-    used = np.asarray(setup.fit.observed).any(axis=1)
-    rows = []
-    for name in (*BASELINES, "paper", "augmented"):
-        try:
-            with array_level():
-                estimate, status = _answer(name, setup, variance)
-                found = {name: float(each) for name, each in numbers(estimate, level).items()}
-        except InputError as error:
-            rows.append(_missing(name, str(error)))
-            continue
-        status = np.asarray(status)[used]
-        lost, note = status[status != Status.OK], ""
-        if lost.size:
-            reason = explained(int(np.bincount(lost).argmax())).for_tables()
-            note = f"Left out {lost.size:,} of {status.size:,} units: {reason.split(';')[0]}."
-        if np.isnan(found["estimate"]):
-            rows.append(_missing(name, note or "It needs at least two units."))
-            continue
-        rows.append({"estimator": name, **found, "units": status.size - lost.size, "note": note})
-    return pd.DataFrame(rows)
+    rows = [_rows(name, setup, variance, level, treatments) for name in _NAMES]
+    return [pd.DataFrame(own) for own in zip(*rows, strict=True)]
+
+
+def _rows(
+    name: str, setup: Setup, variance: AbstractVariance, level: float, treatments: Sequence[int]
+) -> list[dict[str, Any]]:
+    try:
+        with asking_arrays():
+            estimate, status = _answer(name, setup, variance)
+            columns = {key: np.ravel(each) for key, each in numbers(estimate, level).items()}
+    except InputError as error:
+        return [_missing(name, str(error))] * len(treatments)
+    status = np.asarray(status)[np.asarray(setup.fit.observed).any(axis=1)]
+    lost, note = status[status != Status.OK], ""
+    if lost.size:
+        reason = explained(int(np.bincount(lost).argmax())).for_tables()
+        note = f"Left out {lost.size:,} of {status.size:,} units: {reason.split(';')[0]}."
+    if np.isnan(columns["estimate"]).all():
+        return [_missing(name, note or "It needs at least two units.")] * len(treatments)
+    counts = {"units": status.size - lost.size, "note": note}
+    return [
+        {"estimator": name, **{key: float(each[k]) for key, each in columns.items()}, **counts}
+        for k in treatments
+    ]
 
 
 def _answer(name: str, setup: Setup, variance: AbstractVariance) -> tuple[Estimate, Any]:

@@ -6,8 +6,8 @@ from typing import Any, Literal, Unpack
 from jaxfcf.core import AbstractVariance
 from jaxfcf.errors import InputError
 from jaxfcf.report.render.markup import Text
-from jaxfcf.report.render.side_by_side import side_by_side
-from jaxfcf.report.result import Options, Result
+from jaxfcf.report.render.side_by_side import Rows, side_by_side
+from jaxfcf.report.result import By, Options, Result
 
 
 def compare(
@@ -17,9 +17,11 @@ def compare(
     variances: Mapping[str, AbstractVariance] | None = None,
     digits: int = 3,
     baselines: bool = False,
+    by: By = None,
+    controls: bool | str | Sequence[str] = False,
     **options: Unpack[Options],
 ) -> Text:
-    """A table with a column for each fit: its average marginal effect, and its model.
+    """A table with a column for each fit: its average marginal effects, and its model.
 
     Args:
         results: The fits, in a list or in a dict by the titles of their columns.
@@ -28,13 +30,16 @@ def compare(
             each fit's own variance.
         digits: The number of decimals.
         baselines: Add a row for each estimator of `Result.baselines`, on each fit's own cells.
-        options: Those of `Result.ame`.
+        by: Show the effect in each of these groups, in place of the overall one.
+        controls: Add a row for each control's coefficient, or for those named.
+        options: Those of `Result.ame`. `treatment` picks rows, and `contrast` and `band` add some.
 
     Examples:
         >>> "CCE pooled" in fcf.compare({"Mine": result}, baselines=True)
         True
     """
-    return side_by_side(_titled(results), format, variances, digits, options, baselines)
+    rows = Rows(by, controls, baselines, variances, digits)
+    return side_by_side(_titled(results), format, options, rows)
 
 
 def _titled(results: Any) -> Mapping[str, Result]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfcf.arrays import Fit
 from jaxfcf.core import Estimator, Sample
-from jaxfcf.panel import Panel
+from jaxfcf.panel import Absorbed, Panel
 
 
 class Setup(NamedTuple):
@@ -28,5 +28,18 @@ def samples_of(panel: Panel, intercept: bool) -> dict[int, Sample]:
     controls = panel.controls
     if intercept:
         controls = np.concatenate([np.ones((*controls.shape[:2], 1)), controls], axis=2)
-    shared: tuple[Any, ...] = (panel.treatment, panel.auxiliary, controls, panel.instruments)
-    return {horizon: Sample(y, *shared) for horizon, y in panel.outcomes.items()}  # type: ignore[arg-type]
+    shared: tuple[Any, ...] = (panel.doses, panel.auxiliary, controls, panel.instruments)
+    parts: dict[str, Any] = {}
+    if panel.modifiers:
+        parts["modifiers"] = np.stack([each.values for each in panel.modifiers], axis=-1)
+    if panel.absorbed:
+        parts["absorb"] = [_for_arrays(key) for key in panel.absorbed]
+    if panel.weights is not None:
+        parts["weights"] = panel.weights.values
+    return {h: Sample(y, *shared, **parts) for h, y in panel.outcomes.items()}  # type: ignore[arg-type]
+
+
+def _for_arrays(key: Absorbed) -> str | np.ndarray:
+    if key.codes is None:
+        return key.name
+    return "time" if key.is_date else key.codes

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfcf.core import Estimate, JointTest
+from jaxfcf.arrays import Estimate
+from jaxfcf.core import JointTest
 from jaxfcf.panel import Panel, date_label
 
 COLUMNS = ("estimate", "std_error", "df", "p_value", "conf_low", "conf_high")
@@ -60,6 +61,12 @@ def numbers(answer: Estimate | JointTest, level: float) -> dict[str, Any]:
         return missing | {"df": answer.df, "p_value": answer.pvalue} | test
     arrays = (answer.value, answer.se, answer.df, answer.pvalue, *answer.interval(level))
     return dict(zip(COLUMNS, arrays, strict=True))
+
+
+def with_treatment(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    frame = frame.rename(columns={"treatment": "treatment_label"})
+    frame.insert(0, "treatment", name)
+    return frame
 
 
 def stacked(frames: Mapping[int, pd.DataFrame], by_horizon: bool) -> pd.DataFrame:

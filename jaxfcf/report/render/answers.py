@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxfcf.arrays import Fit
 from jaxfcf.core import AbstractVariance
+from jaxfcf.panel import Panel
 
 Question = Callable[..., pd.DataFrame]
 
@@ -14,6 +15,7 @@ Question = Callable[..., pd.DataFrame]
 class Answers(Protocol):
     """`Result` documents these."""
 
+    _panel: Panel
     fits: dict[int, Fit]
     variance: AbstractVariance
     level: float
@@ -26,6 +28,10 @@ class Answers(Protocol):
     @property
     def horizon(self) -> int: ...
     @property
+    def treatments(self) -> tuple[str, ...]: ...
+    @property
+    def has_placebo(self) -> bool: ...
+    @property
     def rank(self) -> int: ...
     @property
     def units_used(self) -> int: ...
@@ -35,6 +41,14 @@ class Answers(Protocol):
     def ame(self) -> Question: ...
     @property
     def curve(self) -> Question: ...
+    @property
+    def spread(self) -> Question: ...
+    @property
+    def effect_curve(self) -> Question: ...
+    @property
+    def coefficients(self) -> Question: ...
+    @property
+    def _about(self) -> "Callable[[int], Answers]": ...
     @property
     def baselines(self) -> Question: ...
     @property

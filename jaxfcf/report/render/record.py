@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxfcf import __version__
 from jaxfcf.panel import date_label
 from jaxfcf.report.render.answers import Answers
 from jaxfcf.report.render.specification import variance_name
@@ -16,10 +17,11 @@ FORMAT_VERSION = 1
 
 
 def result_record(result: Answers, options: Mapping[str, Any]) -> dict[str, Any]:
-    """`overall`, `rank` and `units_used` are those of the first horizon."""
+    """`overall`, `rank` and `units_used` are those of the first horizon, and treatment."""
     overall = records(result.ame(**options_by(None, options)))
     return {
         "format_version": FORMAT_VERSION,
+        "jaxfcf_version": __version__,
         "specification": result.specification,
         "variance": variance_name(options.get("variance", result.variance)),
         "level": options.get("level", result.level),
@@ -27,6 +29,7 @@ def result_record(result: Answers, options: Mapping[str, Any]) -> dict[str, Any]
         "rank": result.rank,
         "units_used": result.units_used,
         "overall": next((r for r in overall if r.get("horizon") == result.horizon), overall[0]),
+        **({"by_treatment": overall} if result._panel.names_treatments else {}),
         **({"by_horizon": overall} if "horizon" in overall[0] else {}),
         "by_unit": records(result.ame("unit", **options_by("unit", options))),
         "by_time": records(result.ame("time", **options_by("time", options))),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from jaxfcf.core import (
     HAC,
     PCA,
     AbstractBasis,
-    AbstractFactorSource,
     AbstractRankRule,
     AbstractVariance,
     Bootstrap,
@@ -20,6 +20,7 @@ from jaxfcf.core import (
     Status,
 )
 from jaxfcf.panel import Panel, date_label
+from jaxfcf.report.method import has_no_factors
 from jaxfcf.report.setups import main_horizon
 
 ESTIMATOR_TITLES = {
@@ -40,12 +41,15 @@ def specification(panel: Panel, fit: Fit, estimator: Estimator, intercept: bool)
     topics = {
         "Outcome": panel.outcome_name,
         "Treatment": panel.treatment_name,
+        "Modifiers": _some([each.name for each in panel.modifiers]),
         "Instruments": _some(panel.instrument_names),
         "Controls": _controls(panel.control_names, intercept),
+        "Absorbed": ", ".join(key.name for key in panel.absorbed),
+        "Weights": panel.weights.name if panel.weights else "",
         "Selection": "" if estimator.selection is None else _words(estimator.selection),
-        "Basis": _basis(estimator.basis),
+        "Basis": _bases(estimator.basis, panel),
         "Slopes": "common to all units" if fit.model.common_slopes else "",
-        "Factors": _factors(estimator.factors, fit, len(panel.series_names)),
+        "Factors": _factors(estimator, fit, len(panel.series_names)),
         "Augmented": _extras(fit),
         "Correction": estimator.correction or "",
         "Counts for": f"horizon {main_horizon(panel.outcomes)}" if any(panel.outcomes) else "",
@@ -75,6 +79,17 @@ def _controls(names: Sequence[str], intercept: bool) -> str:
     return f"{len(names):,}{' and an intercept' * intercept}: {_some(names)}"
 
 
+def _bases(basis: Any, panel: Panel) -> str:
+    bases = basis if isinstance(basis, tuple) else [basis] * len(panel.treatments)
+    by_role = {
+        each.role: f"levels against {each.category.reference}" if each.category else _basis(own)
+        for each, own in zip(panel.treatments, bases, strict=True)
+    }
+    if len(distinct := set(by_role.values())) == 1:
+        return distinct.pop()
+    return "; ".join(f"{role}: {words}" for role, words in by_role.items())
+
+
 def _basis(basis: AbstractBasis) -> str:
     if isinstance(basis, Polynomial):
         return "linear" if basis.degree == 1 else f"polynomial of degree {basis.degree}"
@@ -84,7 +99,10 @@ def _basis(basis: AbstractBasis) -> str:
     return "user's functions"
 
 
-def _factors(source: AbstractFactorSource, fit: Fit, series: int) -> str:
+def _factors(estimator: Estimator, fit: Fit, series: int) -> str:
+    source = estimator.factors
+    if has_no_factors(source, estimator.augment):
+        return "none"
     count = f"{int(fit.rank)}{' and a constant' * fit.factors.constant}"
     if not isinstance(source, PCA):
         return f"{count}: {_SOURCES.get(type(source).__name__, 'from')} {series:,} series"
