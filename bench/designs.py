@@ -9,6 +9,8 @@ import jaxfcf as fcf
 from jaxfcf.study.designs import stationary_ar1
 from jaxfcf.study.normals import standard_normal
 
+from . import contest
+
 GRID = np.linspace(-1.5, 2.5, 9)  # about the middle 80% of the doses
 
 
@@ -108,3 +110,27 @@ class Untuned(eqx.Module):
         if n > 1:
             truths["first_date"] = f[0].sum() * (0.5 + (self.degree - 1) * f[0, 0])
         return fcf.Sample(y, d, x, controls), truths
+
+
+class Confounded(eqx.Module):
+    """Two factors move two controls, the dose and the outcome. A third moves only the last two.
+
+    The effect is 1, and the controls serve as x. If `ragged`, a quarter of the units enter late.
+    It is in plain `jax.random`, with no thought for speed.
+    """
+
+    ragged: bool = eqx.field(default=False, static=True)
+    units: int = eqx.field(default=contest.UNITS, static=True)
+    periods: int = eqx.field(default=contest.PERIODS, static=True)
+
+    def __call__(self, key):
+        n, t, keys = self.units, self.periods, jax.random.split(key, 4)
+        shocks = jax.random.normal(keys[0], (3, t))
+        loadings = contest.MEAN_LOADINGS[:, None] + 0.7 * jax.random.normal(keys[1], (4, n, 2))
+        variables = loadings @ shocks[:2] + jax.random.normal(keys[2], (4, n, t))
+        if self.ragged:
+            entry = jax.random.randint(keys[3], (n, 1), -3 * t // 5, t // 4)
+            variables = jnp.where(jnp.arange(t) >= entry, variables, jnp.nan)
+        controls, d = variables[:2], variables[2] + shocks[2]
+        y = d + 0.5 * controls.sum(axis=0) + variables[3] + shocks[2]
+        return fcf.Sample(y, d, controls.reshape(-1, t).T, jnp.moveaxis(controls, 0, 2)), 1.0

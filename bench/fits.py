@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import jaxfcf as fcf
 
 from . import peers
-from .harness import in_fresh_process, median_seconds, peak_gib, print_table, seconds
+from .harness import WARM, in_fresh_process, median_seconds, peak_gib, print_table, seconds
 
 jax.config.update("jax_enable_x64", True)
 
@@ -88,7 +88,8 @@ def with_numpy(y, d, x, controls):
     return linear_effects(cells, long_run(scores), long_run)
 
 
-def compare_speed(path):
+def warm_times(path, names=None):
+    """Each contender's seconds, round by round."""
     sample, _ = load(path)
     whole = jax.jit(functools.partial(with_jaxfcf, factors=fcf.PCA(1)))
     contenders = {
@@ -97,6 +98,7 @@ def compare_speed(path):
         "jaxfcf": with_jaxfcf,
         "jaxfcf under one jit, rank fixed": lambda *sample: jax.block_until_ready(whole(*sample)),
     }
+    contenders = {name: contenders[name] for name in names or contenders}
     expected = np.hstack(with_jaxfcf(*sample))
     for contender in contenders.values():
         np.testing.assert_allclose(np.hstack(contender(*sample)), expected, rtol=1e-4)
@@ -107,10 +109,15 @@ def compare_speed(path):
             [median_seconds(functools.partial(each, *sample), 9) for each in contenders.values()]
             for _ in range(15)
         ]
-    times = np.array(rounds).T
+    return dict(zip(contenders, np.array(rounds).T, strict=True))
+
+
+def compare_speed(path):
+    times = warm_times(path)
+    loop = times["statsmodels loop"]
     rows = [
-        {"fit": name, "ms": 1000 * np.median(t), "speed ÷ the loop's": np.median(times[0] / t)}
-        for name, t in zip(contenders, times, strict=True)
+        {"fit": name, "ms": 1000 * np.median(t), "speed ÷ the loop's": np.median(loop / t)}
+        for name, t in times.items()
     ]
     print_table("A warm fit with standard errors", rows)
 
@@ -167,7 +174,6 @@ if __name__ == "__main__":
     if len(sys.argv) != 2 or not Path(sys.argv[1]).is_file():
         sys.exit(__doc__)
     compare_starts(sys.argv[1])
-    # A warm time is that of compiled code, which the first few calls would not use.
-    os.environ |= {"JAXFCF_ALWAYS_COMPILE": "1", "PYTHONWARNINGS": "ignore"}
+    os.environ |= WARM
     compare_memory(sys.argv[1])
     compare_speed(sys.argv[1])

@@ -1,12 +1,35 @@
 """What the benchmarks share: fresh processes, their peak memory, and Markdown tables."""
 
+import contextlib
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+# What a careful user of NumPy sets: one thread for BLAS, and no memory handed back to the system.
+PEER_SETTINGS = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(10**9),
+    "MALLOC_TRIM_THRESHOLD_": str(10**9),
+}
+# A warm time is that of compiled code, which the first few calls would not use.
+WARM = {"JAXFCF_ALWAYS_COMPILE": "1", "PYTHONWARNINGS": "ignore"}
+
+
+@contextlib.contextmanager
+def environment(variables):
+    """Processes that start inside this see these variables."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
 
 
 def processes(count):

@@ -4,8 +4,6 @@ Both studies draw the paper's design, choose the rank by the growth ratio, and r
 effect with its HC, QS and Parzen variances, and for a panel the first date's effect and variance.
 """
 
-import functools
-
 import numpy as np
 from scipy.linalg import blas, eigh, toeplitz
 from scipy.signal import lfilter
@@ -53,14 +51,14 @@ def draw(rng, units, periods, series, degree):
     return y, d, x, controls
 
 
-def leading_factors(x, rank=None):
+def leading_factors(x):
     """F̂′ (R, T), from the leading eigenpairs of the smaller Gram matrix: nine, to choose R."""
     series, periods = x.shape
     gram = blas.dsyrk(1.0, x.T, trans=series < periods, lower=True)
     size, total = len(gram), gram.trace()
-    wanted = (size - (rank or MAX_RANK + 1), size - 1)
+    wanted = (size - MAX_RANK - 1, size - 1)
     values, vectors = eigh(gram, subset_by_index=wanted, overwrite_a=True, check_finite=False)
-    f = vectors.T[::-1][: rank or growth_ratio(values[::-1], total)]
+    f = vectors.T[::-1][: growth_ratio(values[::-1], total)]
     if series < periods:
         f = f @ x
     return f * np.sqrt(periods / (f * f).sum(axis=1))[:, None]
@@ -87,11 +85,8 @@ def marginal_effects(coef, f, d, degree):
     return effects
 
 
-def inference(columns, coef, f, d, x, degree, long_run, known=0):
-    """The estimates and variances, given the regressions.
-
-    `long_run` gives Var(mean) of a score. The first `known` factors were not estimated.
-    """
+def inference(columns, coef, f, d, x, degree, long_run):
+    """The estimates and their variances. `long_run` gives Var(mean) of a score."""
     (units, periods), rank = d.shape, len(f)
     cells = marginal_effects(coef, f, d, degree)
     by_unit = cells.mean(axis=1)
@@ -109,7 +104,6 @@ def inference(columns, coef, f, d, x, degree, long_run, known=0):
         block, power = slice(j * rank, (j + 1) * rank), d if j == 2 else d ** (j - 1)
         pooled = pooled + j * power.mean(axis=0) * (mean_coef[block] @ f)
         gradient = gradient + j * power[:, 0] @ coef[:, block] / units
-    f, gradient = f[known:], gradient[known:]
     loadings = x @ f.T / periods
     exposure = loadings @ np.linalg.solve(loadings.T @ loadings, gradient)
     from_factors = exposure * (x[:, 0] - loadings @ f[:, 0])
@@ -126,24 +120,15 @@ def normal_equations(columns):
     return np.linalg.solve(moments[:, :, :-1], moments[:, :, -1:])[:, :, 0]
 
 
-def standardised(rows):
-    rows = rows - rows.mean(axis=1, keepdims=True)
-    rows *= np.sqrt(rows.shape[1] / np.einsum("lt,lt->l", rows, rows))[:, None]
-    return rows
-
-
-def numpy_estimator(periods, degree, augment=False):
+def numpy_estimator(periods, degree):
     """Batched normal equations, and each kernel as a ready matrix."""
     kernels = np.stack([toeplitz(weights) for weights in lag_weights(periods)]) / periods**2
 
     def estimate(y, d, x, controls):
-        if augment:
-            x, extras = standardised(x), leading_factors(standardised(d), EXTRAS)
-            controls = np.hstack([controls, np.broadcast_to(extras, (len(d), *extras.shape))])
-        f = np.vstack([np.ones(periods), leading_factors(x)]) if augment else leading_factors(x)
+        f = leading_factors(x)
         columns = design_matrices(f, d, controls, degree, y)
         coef = normal_equations(columns)
-        return inference(columns, coef, f, d, x, degree, lambda s: kernels @ s @ s, int(augment))
+        return inference(columns, coef, f, d, x, degree, lambda s: kernels @ s @ s)
 
     return estimate
 
@@ -195,11 +180,7 @@ def statsmodels_estimator(periods, degree):
     return estimate
 
 
-ESTIMATORS = {
-    "numpy": numpy_estimator,
-    "numpy augmented": functools.partial(numpy_estimator, augment=True),
-    "statsmodels": statsmodels_estimator,
-}
+ESTIMATORS = {"numpy": numpy_estimator, "statsmodels": statsmodels_estimator}
 
 
 def study(peer, cell, replications, seed=0):

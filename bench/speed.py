@@ -1,13 +1,15 @@
-"""The headline figures of docs/speed.md, each a ratio to NumPy or to an import in the same run.
+"""The figures of docs/speed.md, each a ratio to NumPy or to an import in the same run.
 
-    python -m bench.speed [cold] [first] [batches] [warm] [own] [loop] [augmented] [gradient]
+    python -m bench.speed [--short] [ROW ...]
 
-`first` needs cigar.csv in ../shared/data.
+With no row named it runs the headline ones. `direct` and `first` read ../shared/data.
 """
 
 import argparse
 import contextlib
 import functools
+import importlib.metadata
+import itertools
 import os
 import statistics
 import subprocess
@@ -15,26 +17,30 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from . import peers
-from .harness import median_seconds, print_table, processes, seconds
-from .studies import CELLS, REPLICATIONS, Contender, cores
+from . import contest, peers
+from .harness import (
+    PEER_SETTINGS,
+    WARM,
+    environment,
+    in_fresh_process,
+    median_seconds,
+    print_table,
+    processes,
+    seconds,
+)
+from .studies import CELLS, REPLICATIONS, Contender, Peer, cores, run_contest, run_jaxfcf
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
 CELL = CELLS[2]
 PANELS = 400
+CONTESTS = {"augmented": REPLICATIONS, "common": REPLICATIONS, "six": REPLICATIONS, "ragged": 1200}
 
-STUDY = """
-import jaxfcf as fcf
-variances = {{"hc": fcf.HC(), "qs": fcf.HAC("qs"), "parzen": fcf.HAC("parzen")}}
-fcf.simulate(fcf.PaperDesign(*{cell}, rho=0.5), {count}, variances=variances).summary()
-"""
-NUMPY_STUDY = "from bench import peers; peers.study('numpy', {cell}, {count}, {seed})"
 FIRST_FIT = f"""
 import jaxfcf as fcf
 result = fcf.estimate(
-    {str(ROOT.parent / "shared" / "data" / "cigar.csv")!r}, outcome="log(sales)",
+    {str(DATA / "cigar.csv")!r}, outcome="log(sales)",
     treatment="log(price / cpi)", unit="state", time="year",
     controls=["log(ndi / cpi)", "log(pimin / cpi)"],
 )
@@ -66,39 +72,80 @@ def in_turn(rounds, *timers):
     return np.array([[timer() for timer in timers] for _ in range(rounds)]).T
 
 
-def cold_studies(rounds):
-    def ours(cell, count):
-        return whole_processes(STUDY.format(cell=cell, count=count))
+def row(task, measure, values):
+    """The median of the rounds, and their range."""
+    extremes = f"{min(values):.3g} to {max(values):.3g}" if len(values) > 1 else ""
+    return {"task": task, "measure": measure, "median": np.median(values), "range": extremes}
 
-    def theirs(cell, count):
-        each = {"cell": cell, "count": count // cores()}
-        shares = (NUMPY_STUDY.format(**each, seed=seed) for seed in range(cores()))
-        return whole_processes(*shares, OPENBLAS_NUM_THREADS="1")
 
+def warm(task, ours, theirs, replications, rounds):
+    with contextlib.ExitStack() as stack:
+        own, peer = Contender(ours, stack, replications), Peer(theirs, stack)
+        rates = in_turn(rounds + 1, own.rate, peer.rate)
+    yield row(task, "warm speed ÷ the peer's", rates[0] / rates[1])
+    yield row(task, "thousand replications a second", rates[0] / 1000)
+    yield row(task, "peak GiB", [own.memory])
+
+
+def cold(task, ours, theirs, replications, rounds):
+    """`ours` and `theirs` are calls in bench, up to their replications and their seed."""
+    study = f"from bench import studies; studies.{ours}, {replications}).summary()"
+    shares = [
+        f"from bench import contest, peers; {theirs}, {replications // cores()}, {seed})"
+        for seed in range(cores())
+    ]
+    own, peer = in_turn(
+        rounds, lambda: whole_processes(study), lambda: whole_processes(*shares, **PEER_SETTINGS)
+    )
+    yield row(task, "cold time ÷ NumPy's", own / peer)
+    yield row(task, "cold seconds", own)
+
+
+def warm_contest(case, rounds):
+    ours, theirs = (functools.partial(each, case) for each in (run_contest, contest.study))
+    return warm(case, ours, theirs, CONTESTS[case], rounds)
+
+
+def cold_contest(case, rounds):
+    calls = (f"run_contest({case!r}", f"contest.study({case!r}")
+    return cold(case, *calls, CONTESTS[case], rounds)
+
+
+def warm_cells(rounds, cells=CELLS, peer="numpy", untuned=False):
+    ratios = []
+    for cell in cells:
+        ours = functools.partial(run_jaxfcf, cell, untuned=untuned)
+        theirs = functools.partial(peers.study, peer, cell)
+        task = f"{label(cell)}{' in plain jax.random' * untuned}, beside {peer}"
+        rows = list(warm(task, ours, theirs, REPLICATIONS, rounds))
+        ratios.append(rows[0]["median"])
+        yield from rows
+    yield row("these cells", "geometric mean", [statistics.geometric_mean(ratios)])
+
+
+def cold_cells(rounds):
     for cell in CELLS[2:]:
-        timers = (functools.partial(each, cell, REPLICATIONS) for each in (ours, theirs))
-        own, peer = in_turn(rounds, *timers)
-        own_start, peer_start = ours(cell, cores()), theirs(cell, cores())
-        behind = own_start - peer_start
-        gained = behind - np.median(own - peer)
-        yield {
-            "N, T, L, J": label(cell),
-            "jaxfcf, s": np.median(own),
-            "NumPy, s": np.median(peer),
-            "time ÷ NumPy's": np.median(own / peer),
-            "jaxfcf's start, s": own_start,
-            "level at": f"{round(REPLICATIONS * behind / gained, -2):,.0f} replications",
-        }
+        calls = (f"run_jaxfcf({cell}", f"peers.study('numpy', {cell}")
+        yield from cold(label(cell), *calls, REPLICATIONS, rounds)
 
 
 def first_fit(rounds):
     programs = (FIRST_FIT, "import jax, pandas")
-    own, imports = in_turn(rounds, *(functools.partial(whole_processes, p) for p in programs))
-    yield {
-        "the fit and six questions, s": np.median(own),
-        "importing JAX and pandas, s": np.median(imports),
-        "ratio": np.median(own / imports),
-    }
+    timers = (functools.partial(whole_processes, each) for each in programs)
+    own, imports = in_turn(rounds + 1, *timers)
+    yield row("a first fit and six questions", "time ÷ importing JAX and pandas", own / imports)
+
+
+def _direct_times():
+    from . import fits
+
+    return fits.warm_times(DATA / "skill_bias.csv", ["jaxfcf", "batched NumPy"])
+
+
+def direct_fit(_):
+    with environment(WARM):
+        own, peer = in_fresh_process(_direct_times).values()
+    yield row("a warm direct fit of skill_bias.csv", "time ÷ batched NumPy's", own / peer)
 
 
 @functools.cache
@@ -109,8 +156,7 @@ def given_panels():
 
 def numpy_share(share, shares):
     estimate = peers.overall_estimator(CELL[1], CELL[3])
-    with threadpool_limits(1):
-        return [estimate(*panel) for panel in given_panels()[share::shares]]
+    return [estimate(*panel) for panel in given_panels()[share::shares]]
 
 
 def batches(rounds):
@@ -141,39 +187,12 @@ def batches(rounds):
             for job in [pool.submit(numpy_share, k, len(pools)) for k, pool in enumerate(pools)]:
                 job.result()
 
-        loop()
+        with environment(PEER_SETTINGS):
+            loop()
         timers = (functools.partial(seconds, each) for each in (loop, *contenders.values()))
         peer, *own = in_turn(3 * rounds, *timers)
     for name, times in zip(contenders, own, strict=True):
-        yield {
-            "by": name,
-            "ms a panel": 1000 * np.median(times) / PANELS,
-            "speed ÷ NumPy's": np.median(peer / times),
-        }
-
-
-def warm_studies(rounds, cells=CELLS, names=("jaxfcf", "numpy")):
-    ratios = []
-    for cell in cells:
-        with contextlib.ExitStack() as stack:
-            ours, peer = (
-                Contender(names[0], cell, 1, stack),
-                Contender(names[1], cell, cores(), stack),
-            )
-            own, theirs = in_turn(rounds, ours.rate, peer.rate)
-        ratios.append(np.median(own / theirs))
-        yield {
-            "N, T, L, J": label(cell),
-            "replications a second": round(np.median(own)),
-            "speed ÷ the peer's": ratios[-1],
-            "peak GiB": ours.memory,
-            "the peer's": peer.memory,
-        }
-    print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}")
-
-
-def beside(*names):
-    return functools.partial(warm_studies, cells=CELLS[1:3], names=names)
+        yield row(f"{PANELS} given panels by {name}", "speed ÷ NumPy's", peer / times)
 
 
 def gradients(rounds):
@@ -185,7 +204,6 @@ def gradients(rounds):
     for cell in CELLS[1:]:
         y, d, x, controls = peers.draw(np.random.default_rng(0), *cell)
         panel = jax.device_put((y, d, x.T, controls.swapaxes(1, 2)))
-        row = {"N, T, L, J": label(cell)}
         for name, factors in {"rank fixed": fcf.PCA(2), "rank chosen": fcf.PCA()}.items():
 
             def effect(panel, basis=fcf.Polynomial(cell[3]), factors=factors):  # noqa: B008
@@ -197,25 +215,31 @@ def gradients(rounds):
             value, gradient = in_turn(
                 rounds, timer(jax.jit(effect)), timer(jax.jit(jax.grad(effect)))
             )
-            row[name] = np.median(gradient / value)
-        yield row
+            yield row(f"{label(cell)}, {name}", "gradient's time ÷ value's", gradient / value)
 
 
-PARTS = {
-    "cold": (f"A whole process that runs {REPLICATIONS:,} replications", cold_studies),
-    "first": ("A whole process that fits the cigarette panel", first_fit),
-    "batches": (f"{PANELS} given panels of ({label(CELL)})", batches),
-    "warm": ("Warm studies", warm_studies),
-    "own": ("The same design in plain jax.random", beside("own design", "numpy")),
-    "loop": ("Beside a statsmodels loop on each core", beside("jaxfcf", "statsmodels")),
-    "augmented": ("The augmented estimator", beside("augmented", "numpy augmented")),
-    "gradient": ("The gradient's time ÷ the value's", gradients),
+HEADLINES = {
+    **{f"warm-{case}": functools.partial(warm_contest, case) for case in CONTESTS},
+    **{f"cold-{case}": functools.partial(cold_contest, case) for case in CONTESTS},
+    "warm-paper": warm_cells,
+    "batches": batches,
+    "direct": direct_fit,
+    "first": first_fit,
+}
+ROWS = HEADLINES | {
+    "cold-paper": cold_cells,
+    "untuned": functools.partial(warm_cells, cells=CELLS[1:3], untuned=True),
+    "statsmodels": functools.partial(warm_cells, cells=CELLS[1:3], peer="statsmodels"),
+    "gradient": gradients,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
+    parser.add_argument("--short", action="store_true", help="one cold round and two warm ones")
     arguments = parser.parse_args()
-    for title, part in (PARTS[name] for name in arguments.parts or PARTS):
-        print_table(title, part(arguments.rounds))
+    if unknown := [name for name in arguments.rows if name not in ROWS]:
+        parser.error(f"{', '.join(unknown)}: choose among {', '.join(ROWS)}")
+    parts = (ROWS[name](1 if arguments.short else 3) for name in arguments.rows or HEADLINES)
+    title = f"JAX {importlib.metadata.version('jax')}, {cores()} cores"
+    print_table(title, itertools.chain.from_iterable(parts))

@@ -8,10 +8,16 @@ which takes much longer.
 
 import sys
 
-from threadpoolctl import threadpool_limits
-
 from . import peers
-from .harness import in_fresh_process, peak_gib, print_table, processes, seconds
+from .harness import (
+    PEER_SETTINGS,
+    environment,
+    in_fresh_process,
+    peak_gib,
+    print_table,
+    processes,
+    seconds,
+)
 
 CELLS = [(1, 100, 100, 2), (50, 50, 100, 1), (100, 100, 200, 2), (200, 200, 400, 2)]
 SECONDS_A_ROUND = 2
@@ -31,54 +37,64 @@ def variances():
     return {"hc": fcf.HC(), "qs": fcf.HAC("qs"), "parzen": fcf.HAC("parzen")}
 
 
-def run_jaxfcf(cell, replications, kind="jaxfcf", **options):
+def run_jaxfcf(cell, replications, seed=0, untuned=False, **options):
     import jaxfcf as fcf
 
     from .designs import Untuned
 
-    design = Untuned(*cell) if kind == "own design" else fcf.PaperDesign(*cell, rho=peers.RHO)
-    if kind == "augmented":
-        options["estimators"] = {kind: fcf.Estimator(fcf.Polynomial(cell[3]), augment=True)}
-    return fcf.simulate(design, replications, variances=variances(), progress=False, **options)
+    design = Untuned(*cell) if untuned else fcf.PaperDesign(*cell, rho=peers.RHO)
+    return fcf.simulate(design, replications, seed, variances(), progress=False, **options)
 
 
-def run_share(contender, cell, replications, seed):
+def run_contest(case, replications, seed=0):
+    """What `contest.study` does."""
+    import jaxfcf as fcf
+
+    from .designs import Confounded
+
+    estimators = ["augmented"]
+    if case == "common":
+        estimators = {"augmented": fcf.Estimator(augment=True, slopes="common")}
+    if case == "six":
+        estimators += ["paper", "two_way", "mean_group", "cce_mean_group", "cce_pooled"]
+    design = Confounded(ragged=case == "ragged")
+    return fcf.simulate(design, replications, seed, estimators=estimators, progress=False)
+
+
+def run_share(study, replications, seed):
     """One process's share of a study. It returns its peak memory."""
-    if contender in peers.ESTIMATORS:
-        with threadpool_limits(1):
-            peers.study(contender, cell, replications, seed)
-    else:
-        run_jaxfcf(cell, replications, contender, seed=seed)
+    study(replications, seed)
     return peak_gib()
 
 
 class Contender:
-    """A study in warm processes of its own. A peer's is sized to `SECONDS_A_ROUND`."""
+    """`study(replications, seed)` in a warm process of its own."""
 
-    def __init__(self, name, cell, count, stack):
-        self.name, self.cell = name, cell
+    def __init__(self, study, stack, share, count=1):
+        self.study, self.share = study, share
         self.pools = [stack.enter_context(processes(1)) for _ in range(count)]
         self.run(4)
-        self.share = 10
-        if name not in peers.ESTIMATORS:
-            # Each call traces its design first, which would swamp a short run.
-            self.share = REPLICATIONS
-            return
-        while (took := self.run(self.share)) < SECONDS_A_ROUND / 2:
-            self.share = int(self.share * min(SECONDS_A_ROUND / took, 10))
 
     def run(self, share):
         def together():
-            jobs = [
-                p.submit(run_share, self.name, self.cell, share, s)
-                for s, p in enumerate(self.pools)
-            ]
+            jobs = [p.submit(run_share, self.study, share, s) for s, p in enumerate(self.pools)]
             self.memory = sum(job.result() for job in jobs)
 
         return seconds(together)
 
     def rate(self):
         return self.share * len(self.pools) / self.run(self.share)
+
+
+class Peer(Contender):
+    """A process on each core, with a share that takes about `SECONDS_A_ROUND`."""
+
+    def __init__(self, study, stack):
+        with environment(PEER_SETTINGS):
+            super().__init__(study, stack, 10, cores())
+        while (took := self.run(self.share)) < SECONDS_A_ROUND / 10:
+            self.share *= 4
+        self.share = max(round(self.share * SECONDS_A_ROUND / took), 1)
 
 
 def compare_sizes():
@@ -113,10 +129,10 @@ def compare_tables():
     cells = sorted(map(tuple, designs.iloc[:, :4].to_numpy().tolist()), reverse=True)
 
     def peer(pool, count):
-        for job in [pool.submit(run_share, "numpy", cell, count, 0) for cell in cells]:
+        for job in [pool.submit(peers.study, "numpy", cell, count) for cell in cells]:
             job.result()
 
-    with processes(cores()) as pool:
+    with environment(PEER_SETTINGS), processes(cores()) as pool:
         peer(pool, 1)
         theirs = PEER_SHARE * seconds(
             lambda: peer(pool, tables.PUBLISHED_REPLICATIONS // PEER_SHARE)

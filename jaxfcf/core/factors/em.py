@@ -117,12 +117,11 @@ def _replay_jvp(limit: int, primals: tuple, tangents: tuple) -> tuple[Common, Co
     return jax.jvp(unless_complete, (x, start), tangents[2:4])
 
 
-@jax.custom_batching.custom_vmap
 def _largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
     """`count`, or under vmap the largest of the batch. A batched condition would skip no step."""
-    return count
-
-
-@_largest_in_batch.def_vmap
-def _largest_of_axis(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(count.max()), False
+    custom_vmap = getattr(getattr(jax, "custom_batching", None), "custom_vmap", None)
+    if custom_vmap is None:  # the same derivative, only slower
+        return count
+    largest = custom_vmap(lambda count: count)
+    largest.def_vmap(lambda _size, _batched, counts: (_largest_in_batch(counts.max()), False))
+    return largest(count)
