@@ -13,7 +13,7 @@ from jaxfcf.panel.names import listed, quoted
 from jaxfcf.panel.options import option
 from jaxfcf.panel.sentinels import has_code
 from jaxfcf.panel.table import Table
-from jaxfcf.panel.units import WHOLE_NUMBER, label_text
+from jaxfcf.panel.units import WHOLE_NUMBER, label_text, lookalikes
 
 Codes = Int64[np.ndarray, "N T"]  # positions among some labels, and -1 for none
 
@@ -68,6 +68,12 @@ def _sorted_labels(
         is_absent = is_absent | is_gap
         if _are_told_apart(texts[~is_absent], numbers[~is_absent]):
             return numbers_as_labels(np.where(is_absent, np.nan, numbers))
+    # Codes of a letter or two may differ in case on purpose.
+    if alike := lookalikes(text for text in sorted(set(texts[~is_absent])) if len(text) > 2):
+        table.cautions.append(
+            f"{quoted(column)} has labels that look alike, and were kept apart: {listed(alike)}. "
+            "If they are the same, spell them alike."
+        )
     return pd.Index(texts.mask(is_absent).tolist()).factorize(sort=True)
 
 

@@ -94,7 +94,7 @@ def from_other_table(
     if data_is_file:  # these describe the layout of the main file only
         read = replace(read, delimiter=None, sheet=None, header_row=None)
     try:
-        series, table, fred = load_wide(wide, read, layout.dates.name)
+        series, table, fred = load_wide(wide, read, layout.dates.name, layout.table.date_parts)
     except InputError as error:
         # A downloaded table need not share the conventions of the user's own.
         try:
@@ -104,7 +104,7 @@ def from_other_table(
                 keep_outliers=read.keep_outliers,
                 missing=read.missing,
             )
-            series, table, fred = load_wide(wide, plain, layout.dates.name)
+            series, table, fred = load_wide(wide, plain, layout.dates.name, layout.table.date_parts)
         except InputError:
             if data_is_file and re.search("--(delimiter|sheet|header-row)", str(error)):
                 remedy = "That option applies to the main file, so save this table as a plain CSV."
@@ -127,9 +127,14 @@ def from_other_table(
     return from_wide_table(series, table.source, layout, modelled, fred)
 
 
-def load_wide(wide: Any, read: ReadOptions, time: str) -> tuple[pd.DataFrame, Table, dict | None]:
+def load_wide(
+    wide: Any, read: ReadOptions, time: str, date_parts: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Table, dict | None]:
     """The series by date, the table as read, and for FRED data what `read_fred` records."""
     table, fred = load(wide, read, "the auxiliary table")
+    if date_parts and all(map(table.match, date_parts)):
+        table, time = with_joined_dates(table, date_parts)
+        table = replace(table, frame=table.frame.drop(columns=list(table.date_parts)))
     table = with_series_across(table)
     uncut = replace(table, options=replace(read, start=None, end=None))  # a mismatch shows it all
     return series_by_date(uncut, date_column(table, time)), table, fred

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 
 from jaxfcf.errors import InputError
 
+LONGEST_NAME = 1_000  # characters, beyond which a text is compared as it stands
 _PLAIN = str.maketrans("‘’“”", "''\"\"", "\ufeff\u200b\u200e\u200f\u2060")
 _CODED = re.compile(r"([A-Z][A-Z\d_]*): .+|.+ \[([A-Z][\w.]+)\]")
 
 
 def tidy(text: str) -> str:
     """Text without stray spaces, invisible marks or curled quotes, its accents composed."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
+    if len(text) <= LONGEST_NAME:  # composing a run of accents takes quadratic time
+        text = unicodedata.normalize("NFC", text)
+    return " ".join(text.translate(_PLAIN).split())
 
 
 def loose(text: str) -> str:

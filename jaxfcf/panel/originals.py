@@ -33,7 +33,9 @@ def with_original_labels(
         codes, labels = categories(layout, column)
         wanted[key] = labels.get_indexer(frame[name])
         offered[key] = codes.reshape(-1)[layout.cells]
-        offered[name], originals[name] = _own_labels(table, column)
+        parts = {part: part for part in table.date_parts if column == table.time}
+        for shown, source in (parts or {name: column}).items():
+            offered[shown], originals[shown] = _own_labels(table, source)
     pairs = pd.DataFrame(offered).drop_duplicates()
     pairs = pairs[(pairs >= 0).all(axis=1)]
     found = pd.DataFrame(wanted).assign(**{"": range(len(frame))}).merge(pairs, on=list(wanted))

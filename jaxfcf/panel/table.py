@@ -60,6 +60,7 @@ class Table:
     origins: pd.DataFrame | None = None  # the row of each cell, in columns that were rearranged
     unit: str | None = None  # the columns of units and dates, once they are known
     time: str | None = None
+    date_parts: tuple[str, ...] = ()  # such as a year and a month, if `time` was joined from them
     unused: frozenset[str] = frozenset()  # columns that the model does not take as numbers
     # By column: the rows with an NA that has no quotes, and whether the other texts have them.
     bare_na: dict[str, tuple[pd.Index, bool]] = field(default_factory=dict)

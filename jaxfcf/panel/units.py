@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int64
 
 from jaxfcf.errors import InputError
-from jaxfcf.panel.names import listed, quoted, tidy
+from jaxfcf.panel.names import LONGEST_NAME, listed, quoted, tidy
 from jaxfcf.panel.table import Table
 
 # A code with a leading zero stays text, as does one too long for an integer.
@@ -29,10 +30,19 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
             f"Column {quoted(name)} has no unit in {table.place(int(missing.argmax()))}. Fill it "
             f"in, or delete the row.{hint if table.source == 'the table' else ''}"
         )
+    if "NA" in labels and table.bare_na.get(name, (None, False))[1]:
+        table.notes.append(
+            f"{quoted(name)} has an NA without quotes, which R writes for a missing value. It was "
+            "taken as a unit's name. If it is none, leave it out with drop_units."
+        )
     numbers = [WHOLE_NUMBER.fullmatch(label) for label in labels]
     index = pd.Index([int(n[1]) for n in numbers if n] if all(numbers) else labels)
     positions, units = index.factorize(sort=True)
-    _note_lookalikes(units, table.notes)
+    if alike := lookalikes(units):
+        table.notes.append(
+            f"These units differ only in case, accents, spaces or leading zeros, and were kept "
+            f"apart: {listed(alike)}. If they are the same, spell them alike."
+        )
     return positions[codes], units.rename(name)
 
 
@@ -55,17 +65,11 @@ def label_text(value: object) -> str:
     return tidy(str(value).encode(errors="backslashreplace").decode())
 
 
-def _essence(unit: object) -> str:
-    letters = unicodedata.normalize("NFD", str(unit).casefold())
-    return re.sub(r"^0+|[\s\u0300-\u036f]", "", letters)
-
-
-def _note_lookalikes(units: pd.Index, notes: list[str]) -> None:
+def lookalikes(labels: Iterable[object]) -> list[object]:
+    """The labels that differ only in case, accents, spaces, leading zeros or a last point."""
     spellings = defaultdict(list)
-    for unit in units:
-        spellings[_essence(unit)].append(unit)
-    if alike := [unit for group in spellings.values() if len(group) > 1 for unit in group]:
-        notes.append(
-            f"These units differ only in case, accents, spaces or leading zeros, and were kept "
-            f"apart: {listed(alike)}. If they are the same, spell them alike."
-        )
+    for label in labels:
+        if len(letters := str(label).casefold()) <= LONGEST_NAME:
+            letters = unicodedata.normalize("NFKD", letters)
+        spellings[re.sub(r"^0+|[\s\u0300-\u036f]|\.$", "", letters)].append(label)
+    return [label for group in spellings.values() if len(group) > 1 for label in group]

@@ -30,6 +30,15 @@ def test_a_year_and_a_part_of_it(dates, name, cells, save):
     assert_clean(build(save(text(table)), time=[name, "year"]), dates=dates)
 
 
+def test_the_parts_also_date_an_auxiliary_table_and_label_the_answers():
+    table = frame(MONTHS.year).assign(month=list(MONTHS.month) * 3)
+    wide = table.loc[13::-1, ["year", "month", "d"]].rename(columns={"d": "a"})
+    panel = build(table, time=["year", "month"], auxiliary=wide)
+    np.testing.assert_array_equal(panel.auxiliary, D[:1].T)
+    spelt = panel.with_original_labels(pd.DataFrame({"date": MONTHS}), {"date": "date"})
+    assert spelt[["year", "month"]].equals(table.loc[:13, ["year", "month"]])
+
+
 def test_a_year_a_month_and_a_day():
     days = pd.date_range("1999-12-25", periods=14)
     table = frame(days.year).assign(m=list(days.month) * 3, day=list(days.day) * 3)

@@ -128,6 +128,10 @@ def test_trends_lags_and_close_relatives_are_not_functions_of_the_treatment():
 
 
 def test_a_differenced_outcome_knows_its_level():
-    assert build(outcome="diff(log(pop))").outcome_transform == ("first differences", 1, "log(pop)")
-    assert build(outcome="diff(diff(y))").outcome_transform == ("second differences", 2, "y")
+    assert build(outcome="diff(log(pop))").outcome_transform == (
+        "first differences",
+        (1,),
+        "log(pop)",
+    )
+    assert build(outcome="diff(diff(y))").outcome_transform == ("second differences", (1, 1), "y")
     assert build(outcome="diff(y) - diff(d)").outcome_transform is None

@@ -44,6 +44,13 @@ def test_a_cell_that_may_mean_zero_is_not_dropped_in_silence():
     assert "hold '-'" in build(with_kinds("1", "2", "-"), controls="C(k)").cautions[0]
 
 
+@pytest.mark.parametrize("slip", ["WEST", "West.", "Ｗｅｓｔ", "Wést"])
+def test_labels_that_look_alike_are_kept_apart_and_named(slip):
+    panel = build(with_kinds("East", "West", slip), controls="k")
+    assert len(panel.control_names) == 2
+    assert repr(slip) in panel.cautions[0] and "East" not in panel.cautions[0]
+
+
 def test_two_codes_with_one_label_stay_apart(tmp_path):
     labels = {"k": {0: "Kent", 1: "Kent", 2: "Essex"}}
     frame().assign(k=KIND.ravel()).to_stata(

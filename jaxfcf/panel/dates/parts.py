@@ -49,7 +49,8 @@ def with_joined_dates(table: Table, parts: Sequence[str]) -> tuple[Table, str]:
     letter = _letter(columns[1]) or ":"
     dates = np.array([_joined(letter, *each) for each in distinct], dtype=object)[rows]
     name = "_".join(columns) if table.match("date") else "date"
-    return replace(table, frame=table.frame.assign(**{name: dates})), name
+    frame = table.frame.assign(**{name: dates})
+    return replace(table, frame=frame, date_parts=tuple(columns)), name
 
 
 def advice_on_parts(table: Table, time: str, first: int, second: int) -> str | None:

@@ -79,9 +79,7 @@ class _Reader:
             else:
                 skipped.append(name)
         if skipped:
-            self.notes.append(
-                f"Columns that are lists or matrices were skipped: {listed(skipped)}."
-            )
+            self.notes.append(f"Columns that hold no plain values were skipped: {listed(skipped)}.")
         frame = pd.concat(columns, axis=1) if columns else pd.DataFrame(index=range(rows))
         return frame.set_axis(list(row_names)) if row_names.dtype == object else frame
 
