@@ -3,8 +3,11 @@
 It needs no backend and has no time limit. JAX does not publish it, so it may be missing.
 """
 
-import importlib
 from typing import Any, NamedTuple
+
+import jax
+
+from jaxfcf.runtime.unstable import fell_back, lookup, require
 
 _TOPICS = "jaxfcf"
 
@@ -25,10 +28,14 @@ class Board(NamedTuple):
 
 def board() -> Board | None:
     """This job's board, or None outside a job and where JAX no longer has one."""
+    if not jax.distributed.is_initialized():
+        return None
     try:
-        state = importlib.import_module("jax._src.distributed").global_state
+        state = lookup("jax._src.distributed.global_state")
         found = Board(state.client, state.process_id, state.num_processes)
         found.sign("joined")
-        return found if found.process in found.signed("joined") else None
-    except (ImportError, AttributeError, TypeError):
+        require(found.process in found.signed("joined"), "that a signature can be read")
+    except Exception as error:  # a changed JAX can fail in any way
+        fell_back("waiting more than 30 seconds for a late process", error)
         return None
+    return found

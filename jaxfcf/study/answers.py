@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.arrays import Fit
-from jaxfcf.core import AbstractVariance, Bootstrap, Estimate, Sample, as_numbers, is_centred
+from jaxfcf.arrays import Estimate, Fit
+from jaxfcf.core import AbstractVariance, Bootstrap, Sample, as_numbers, is_centred
 from jaxfcf.errors import InputError
 from jaxfcf.study.sampling import Ticket, as_given, key_of, kind_of
 

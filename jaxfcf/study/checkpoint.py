@@ -1,7 +1,6 @@
 """The results of a running study, and the file that keeps them."""
 
 import contextlib
-import dataclasses
 import secrets
 import tempfile
 import time
@@ -10,14 +9,14 @@ from pathlib import Path
 from typing import NoReturn
 
 import filelock
-import numpy as np
 
+from jaxfcf import __version__
 from jaxfcf.errors import InputError
-from jaxfcf.study import storage
+from jaxfcf.study import growth, storage
 from jaxfcf.study.engine.cluster import from_leader, is_leader
 from jaxfcf.study.engine.signals import Terminated
-from jaxfcf.study.identity import differences
-from jaxfcf.study.storage import SAMPLE_SUM, Stored
+from jaxfcf.study.growth import Piece
+from jaxfcf.study.storage import Stored
 
 _LEAST_INTERVAL = 1.0  # seconds between two saves
 _LARGEST_SHARE = 0.05  # of the study's time that goes into saving
@@ -29,20 +28,21 @@ class Checkpoint:
     def __init__(self, empty: Stored, path: Path | None) -> None:
         self.path = path
         self._stored = empty
-        self._pending: dict[int, list[dict[str, np.ndarray]]] = {}
+        self._pending: dict[int, list[Piece]] = {}
         self._unsaved = False
         self._next_save = 0.0
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[None]:
-        """Take up what the file holds, and save on the way out, whatever ends the study."""
+    def opened(self) -> Iterator[Stored | None]:
+        """Give what the file holds, and save on the way out, whatever ends the study."""
         with contextlib.ExitStack() as stack:
-            if self.path is not None:
-                path = self.path
-                if content := from_leader(self._claim(path, stack) if is_leader() else b""):
-                    self._adopt(storage.decode(content, path))
+            found = None
+            if (path := self.path) and (
+                content := from_leader(self._claim(path, stack) if is_leader() else b"")
+            ):
+                self._stored = found = storage.decode(content, path)
             try:
-                yield
+                yield found
             except KeyboardInterrupt:
                 self.save()
                 raise KeyboardInterrupt(
@@ -72,13 +72,9 @@ class Checkpoint:
         # An empty file is damaged too, and must not look like no file.
         return (storage.read_bytes(path) or b"\0") if path.exists() else b""
 
-    def _adopt(self, found: Stored) -> None:
-        if unlike := differences(found, self._stored):
-            self.refuse("; ".join(unlike[:4]))
-        for cell, earlier in zip(self._stored.cells, found.cells, strict=True):
-            if SAMPLE_SUM in cell.arrays:
-                earlier.arrays.setdefault(SAMPLE_SUM, np.full(earlier.count, np.nan))
-            cell.arrays = {name: earlier.arrays[name] for name in cell.arrays}
+    def adopt(self, stored: Stored) -> None:
+        """Go on from these results. The file changes only when more are added."""
+        self._stored = stored
 
     def refuse(self, difference: str) -> NoReturn:
         raise InputError(
@@ -86,9 +82,9 @@ class Checkpoint:
             "was. Choose another path, or read its results with load_study()."
         )
 
-    def add(self, position: int, arrays: dict[str, np.ndarray]) -> None:
-        """Append the next replications of a design, and save if that is due."""
-        self._pending.setdefault(position, []).append(arrays)
+    def add(self, position: int, piece: Piece) -> None:
+        """Append the next results of a design, and save if that is due."""
+        self._pending.setdefault(position, []).append(piece)
         self._unsaved = True
         if time.monotonic() >= self._next_save:
             self.save()
@@ -96,13 +92,12 @@ class Checkpoint:
     @property
     def stored(self) -> Stored:
         """Everything that has finished."""
-        cells = list(self._stored.cells)
-        for position, batches in self._pending.items():
-            parts = [cells[position].arrays, *batches]
-            joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-            cells[position] = dataclasses.replace(cells[position], arrays=joined)
+        settings, cells = self._stored.settings, list(self._stored.cells)
+        for position, pieces in self._pending.items():
+            cells[position] = growth.extended(cells[position], settings, pieces)
+        versions = (*self._stored.versions, *[__version__] * bool(self._pending))
         # One assignment, so that an interrupt cannot count a batch twice.
-        self._stored, self._pending = Stored(self._stored.settings, cells), {}
+        self._stored, self._pending = Stored(settings, cells, tuple(dict.fromkeys(versions))), {}
         return self._stored
 
     def save(self) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from jaxfcf.runtime.tracing import plain_array
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.engine.schedule import Record
 from jaxfcf.study.request import Request
-from jaxfcf.study.storage import SAMPLE_SUM, Cell, Stored
+from jaxfcf.study.storage import SAMPLE_SUM, Cell
+
+_OWN = "own estimator"
 
 
 def describe(value: Any) -> Any:
@@ -60,19 +62,20 @@ def _edition() -> str:
 
 
 def describe_contest(contest: Contest) -> dict[str, Any]:
-    """A design's settings, its own estimator, and the hash of all code that is the user's."""
+    """A design's settings, its estimators, and the hash of all code that is the user's."""
     sampler, request = contest.sampler, contest.request
     description = {"settings": describe(contest.design), "generator": sampler.generator}
     if sampler.is_users:
         description[_edition()] = sampler.traced.digest
     for label, estimator in contest.contenders.items():
-        if estimator is not request.estimators[label]:
-            description[f"own estimator {label!r}"] = describe(estimator)
+        description[f"{_OWN} {label!r}"] = describe(estimator)
     for labels, traced in contest.users_programs():
         name = f"estimator {' or '.join(map(repr, labels))}"
-        if request.targets and not request.has_own_variance(labels[0]):
-            name += ", or a target,"
-        description[name] = {f"{_edition()}, {request.machine.vectorised}": traced.digest}
+        setting = f"{_edition()}, {request.machine.vectorised}"
+        if not request.has_own_variance(labels[0]):
+            name += ", or a target," if request.targets else ""
+            setting += f", under {list(request.variances)}"
+        description[name] = {setting: traced.digest}
     return description
 
 
@@ -82,7 +85,7 @@ def _as_today(stored: Any) -> Any:
         return stored
     if stored.get("kind") == "Estimator":
         # `augment=False` only turns off a check that a study does not make.
-        return describe(Estimator()) | stored | {"augment": bool(stored.get("augment"))}
+        return describe(Estimator()) | stored | {"augment": stored.get("augment") or False}
     return {name: _as_today(value) for name, value in stored.items()}
 
 
@@ -104,27 +107,55 @@ def _differences(name: str, old: Any, new: Any) -> Iterator[str]:
         yield f"{name} is {old!r} there and {new!r} here"
 
 
-def differences(old: Stored, new: Stored) -> list[str]:
-    """How two studies differ, in words."""
-    found = sorted(_differences("", _as_today(old.settings), _as_today(new.settings)))
+def request_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """How a file's settings differ from a call's, in words. Either may have more in it."""
+    shared = ("seed", "level", "dtype", "variances")
+    found = [line for name in shared for line in sorted(_differences(name, old[name], new[name]))]
     for group in ("estimators", "variances"):
-        found += _differences(
-            f"the list of {group}", list(old.settings[group]), list(new.settings[group])
-        )
-    found += _differences("the number of designs", len(old.cells), len(new.cells))
-    for position, (before, now) in enumerate(zip(old.cells, new.cells, strict=False)):
-        name = "design" if len(new.cells) == 1 else f"design {position + 1}"
-        found += sorted(_differences(name, _as_today(before.design), _as_today(now.design)))
-        found += _differences(f"the list of targets of {name}", before.targets, now.targets)
+        if (dropped := old[group].keys() - new[group]) and new[group].keys() - old[group]:
+            found.append(
+                f"the list of {group} is {list(old[group])} there and {list(new[group])} here, "
+                f"and to add to it the call must keep {' and '.join(map(repr, sorted(dropped)))}"
+            )
     return found
 
 
-def first_disagreement(cell: Cell, again: Record, settings: dict[str, Any]) -> str | None:
+def design_differences(name: str, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """How two descriptions of a design differ, but for the settings of its estimators."""
+    return sorted(_differences(name, {k: v for k, v in old.items() if _OWN not in k}, new))
+
+
+def cell_differences(
+    name: str, old: Cell, new: Cell, old_settings: dict[str, Any], new_settings: dict[str, Any]
+) -> list[str]:
+    """How a stored design, and the estimators that both have, differ from a call's."""
+    found = design_differences(name, old.design, new.design)
+    for label in filter(new_settings["estimators"].__contains__, old_settings["estimators"]):
+        given, key = old_settings["estimators"][label], f"{_OWN} {label!r}"
+        explicit = isinstance(given, dict) or given == "function"  # others depend on the design
+        if key in old.design or explicit:
+            before, now = _as_today(old.design.get(key, given)), _as_today(new.design[key])
+            subject = f"estimators {label}" if explicit else f"{name} {key}"
+            found += sorted(_differences(subject, before, now))
+        if old.reach[list(old_settings["estimators"]).index(label)].any():
+            subject = f"the list of targets of {label!r} in {name}"
+            found += _differences(subject, _answered(old, label), _answered(new, label))
+    return found
+
+
+def _answered(cell: Cell, label: str) -> list[str]:
+    lacking = cell.targets if label in cell.inapplicable else cell.skipped.get(label, ())
+    return [target for target in cell.targets if target not in lacking]
+
+
+def first_disagreement(
+    cell: Cell, again: Record, estimators: Sequence[str], dtype: str
+) -> str | None:
     """Where the first replications, computed again, differ by more than another machine's rounding.
 
     This finds what no description shows: a changed function, or a corrected estimator.
     """
-    tolerance = 1e-5 if settings["dtype"] == "float64" else 1e-2
+    tolerance = 1e-5 if dtype == "float64" else 1e-2
     found = []
     for name in sorted(cell.arrays.keys() & again.keys() - {SAMPLE_SUM}):
         fresh = again[name].astype(float)
@@ -140,12 +171,13 @@ def first_disagreement(cell: Cell, again: Record, settings: dict[str, Any]) -> s
             noise = noise.min(axis=1, keepdims=True) if field == "truth" else noise
         same = np.isclose(stored, fresh, tolerance, tolerance * noise, equal_nan=True)
         for place in np.argwhere(~same)[:1]:
-            who = "its truth" if field == "truth" else repr(list(settings["estimators"])[place[1]])
+            who = "its truth" if field == "truth" else repr(estimators[place[1]])
             found.append((place[0], who))
     if not found:
         return None
     replication, who = min(found)
     return (
         f"replication {replication} of {cell.label!r} now comes out differently for {who}, so the "
-        "design, an estimator, a basis or a target has changed"
+        "design, an estimator, a basis or a target has changed, or this version of jaxfcf "
+        "computes it otherwise"
     )

@@ -1,103 +1,115 @@
-"""A study's summary, laid out as a paper's table or as power curves."""
+"""A study's figures, laid out as a paper's table or as power curves."""
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from jaxfcf.core.validation import require_choice, require_count
+from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 
-_TOPICS = ("target", "estimator", "variance_method", "index")
-_HEADINGS = {"mse": "MSE", "variance_method": "Errors", "rejection": "Rejection rate"}
+_OF_ESTIMATES = ("bias", "variance", "mse", "rank")  # no variance method changes these
 
 
-def _telling_apart(summary: pd.DataFrame, parameters: list[str]) -> list[str]:
+def design_columns(figures: pd.DataFrame, parameters: list[str]) -> list[str]:
     """The columns that name a row's design: its parameters, or its label if they do not suffice."""
-    distinct = len(summary[parameters].drop_duplicates()) if parameters else 1
-    return parameters if distinct == summary["design"].nunique() else ["design"]
+    parameters = varying(figures, parameters)
+    distinct = len(figures[parameters].drop_duplicates()) if parameters else 1
+    return parameters if distinct == figures["design"].nunique() else ["design"]
 
 
-def _varying(summary: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    return [name for name in names if summary[name].nunique(dropna=False) > 1]
+def varying(figures: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    return [name for name in names if figures[name].nunique(dropna=False) > 1]
 
 
-def _shown(value: object) -> str:
-    return "" if pd.isna(value) else f"{value:g}" if isinstance(value, float) else str(value)
+def method_columns(figures: pd.DataFrame) -> list[str]:
+    """The columns that name a row's method. The variance does if an estimator has several."""
+    several = figures.groupby("estimator")["variance_method"].nunique().max() > 1
+    return varying(figures, ["estimator"]) + ["variance_method"] * bool(several)
 
 
-def _heading(column: str) -> str:
-    name = column.removesuffix("_mcse")
-    heading = _HEADINGS.get(name, name.replace("_", " ").capitalize())
-    return heading if name == column else f"{heading}, s.e."
+def wide_table(
+    figures: pd.DataFrame, parameters: list[str], columns: Sequence[str], errors: bool
+) -> pd.DataFrame:
+    """A grid has its targets and parameters down the side, and its methods under each column.
+
+    A single design has its methods down the side. The levels across are "measure", then methods.
+    """
+    designs, methods = design_columns(figures, parameters), method_columns(figures)
+    down = [*varying(figures, ["target"]), *(designs or methods), *varying(figures, ["index"])]
+    down, across = down or ["target"], methods if designs else []
+    rows = figures.groupby(down, sort=False, dropna=False).ngroup()
+    parts = list(figures.groupby(across, sort=False)) if across else [((), figures)]
+    order = list(figures["estimator"].unique())
+    parts.sort(key=lambda part: order.index(part[1]["estimator"].iloc[0]))
+
+    def measure(name: str) -> dict[tuple, pd.Series]:
+        found = {
+            (name, *key): part[name].set_axis(rows[part.index]).reindex(rows.unique())
+            for key, part in parts
+            if part[name].notna().any()
+        }
+        if "variance_method" not in across or not name.startswith(_OF_ESTIMATES):
+            return found
+        once = {(*key[:-1], ""): values for key, values in found.items()}
+        same = (np.allclose(once[*key[:-1], ""], v, 1e-12, 0, True) for key, v in found.items())
+        return once if all(same) else found
+
+    if errors:
+        with_errors = (each for name in columns for each in (name, f"{name}_mcse"))
+        columns = [name for name in dict.fromkeys(with_errors) if name in figures]
+    table = pd.DataFrame({k: v for name in columns for k, v in measure(name).items()})
+    if table.empty:
+        raise InputError(f"The study has no value of {list(columns)} for these targets.")
+    table.columns.names = ["measure", *across]
+    table = table.set_axis(figures[down].drop_duplicates().set_index(down).index)
+    return table if across else table.set_axis(table.columns.get_level_values(0), axis=1)
 
 
-def paper_table(
-    summary: pd.DataFrame,
-    parameters: list[str],
-    columns: Sequence[str],
-    digits: int,
-    level: float,
-    null: float | Mapping[str, float],
-) -> tuple[list[str], list[list[list[str]]], str]:
-    """The header, the rows in a section for each design, and a note."""
-    require_count("digits", digits, least=0)
-    columns = [columns] if isinstance(columns, str) else list(columns)
-    for column in columns:
-        require_choice("A column", column, list(summary.select_dtypes("number")))
-    if summary["failed"].any() and "failed" not in columns:
-        columns.append("failed")
-    designs = _telling_apart(summary, parameters)
-    topics = _varying(summary, _TOPICS) or ([] if designs else ["target"])
+def with_pairs(figures: pd.DataFrame, pairs: pd.DataFrame, own: Sequence[str]) -> pd.DataFrame:
+    """The summary's rows with their differences from the reference.
 
-    def figure(value: float) -> str:
-        if pd.isna(value) or not isinstance(value, float):
-            return _shown(value)
-        return f"{value:z.{digits}f}"
+    An estimator with errors of its own is repeated under each variance that the reference has.
+    """
+    keys = ["design", "target", "estimator", "index"]
+    pairs = pairs[[*keys, "variance_method", *pairs.filter(like="_difference")]]
+    joined = figures.merge(pairs, "left", keys, suffixes=("", "_paired"))
+    is_own, paired = joined["estimator"].isin(own), joined.pop("variance_method_paired")
+    joined.loc[is_own & paired.notna(), "variance_method"] = paired
+    return joined[paired.isna() | (paired == joined["variance_method"])].reset_index(drop=True)
 
-    sections = [
-        [
-            [_shown(row[name]) if place == 0 else "" for name in designs]
-            + [_shown(row[name]) for name in topics]
-            + [figure(row[name]) for name in columns]
-            for place, row in enumerate(rows.to_dict("records"))
-        ]
-        for _, rows in summary.groupby("design", sort=False)
-    ]
-    if all(len(section) == 1 for section in sections):
-        sections = [[row for (row,) in sections]]
-    counts = (summary["replications"] + summary["failed"]).agg(["min", "max"]).unique()
+
+def table_note(
+    figures: pd.DataFrame, columns: Sequence[str], level: float, nulls: Mapping[str, float]
+) -> str:
+    """What all the figures of a table have in common."""
+    counts = (figures["replications"] + figures["failed"]).agg(["min", "max"]).unique()
     note = f"{' to '.join(f'{n:,}' for n in counts)} replications; {100 * level:g}% intervals"
-    if "rejection" in columns:
-        nulls = null.items() if isinstance(null, Mapping) else [("the effect", null)]
-        note += "; the null is " + ", ".join(f"{name} = {value:g}" for name, value in nulls)
-    return [*designs, *map(_heading, [*topics, *columns])], sections, f"{note}."
+    if any(name.startswith(("rejection", "adjusted_power", "size")) for name in columns):
+        shown = {target: nulls[target] for target in figures["target"].unique()}
+        if len(values := set(shown.values())) == 1:
+            shown = {"the effect": values.pop()}
+        note += "; the null is " + ", ".join(f"{name} = {value:g}" for name, value in shown.items())
+    return f"{note}."
 
 
-def power_curves(
-    summary: pd.DataFrame, parameters: list[str], x: str | None, target: str | None
-) -> tuple[dict[str, pd.DataFrame], str]:
-    """The rows of each curve, by its name, and the column that it runs along."""
-    if summary["design"].nunique() < 2:
+def power_axes(
+    figures: pd.DataFrame, parameters: list[str], x: str | None
+) -> tuple[str, list[str]]:
+    """The column that power curves run along, and the parameters that make further curves."""
+    if figures["design"].nunique() < 2:
         raise InputError("A power curve needs a grid. Give simulate() designs with other effects.")
-    targets = list(summary["target"].unique())
-    if target is None:
-        target = "overall" if "overall" in targets else targets[0]
-    require_choice("target", target, targets)
-    summary = summary[summary["target"] == target]
-    numeric = list(summary[parameters].select_dtypes("number"))
+    numeric = list(figures[parameters].select_dtypes("number"))
+
+    def follows(name: str, leader: str) -> bool:
+        return figures.groupby([leader, "index"])[name].nunique().max() == 1
+
     if x is None:
-        x = numeric[0] if len(numeric) == 1 else "truth"
+        effects = [name for name in numeric if follows("truth", name) and follows(name, "truth")]
+        x = next(iter(numeric if len(numeric) == 1 else effects), "truth")
     require_choice("x", x, [*numeric, "truth"])
-    others = [name for name in parameters if name != x]
     # A parameter that only follows x, as the series may follow the units, makes no new curve.
-    others = [name for name in others if summary.groupby(x)[name].nunique().max() > 1]
-    topics = _varying(summary, _TOPICS)
-    if summary.duplicated([x, *others, *topics]).any():
+    others = [name for name in parameters if name != x and not follows(name, x)]
+    if figures.duplicated([x, *others, "estimator", "variance_method", "index"]).any():
         raise InputError(f"Some designs differ in more than {x}. Choose x among {numeric}.")
-
-    def name(row: pd.Series) -> str:
-        words = [_shown(row[k]) for k in topics] + [f"{k} = {_shown(row[k])}" for k in others]
-        return ", ".join(words)
-
-    curves = summary.groupby(summary.apply(name, axis=1), sort=False)
-    return {str(label): rows.sort_values(x) for label, rows in curves}, x
+    return x, others + varying(figures, ["index"])

@@ -9,42 +9,36 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxfcf.checks import CENTRING_TRAP
 from jaxfcf.core import Sample, Status
-from jaxfcf.core.validation import require_count
+from jaxfcf.core.validation import require_choice, require_count, require_flag
 from jaxfcf.errors import InputError
-from jaxfcf.study import layouts, storage
+from jaxfcf.notices import warn
+from jaxfcf.study import layouts, measures, power, storage
 from jaxfcf.study.engine.hardware import Machine
+from jaxfcf.study.measures import Outcomes
 from jaxfcf.study.sampling import Sampler, as_given, sample_sum
 from jaxfcf.study.storage import NO_RANK, SAMPLE_SUM, Cell, Stored, located
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Draws = Float[np.ndarray, "replications *rows"]
-
 Null = float | Mapping[str, float]
+Names = str | Sequence[str]
 
 _LABELS = ["estimator", "variance_method", "index"]
-_PER_VARIANCE = ("std_error", "df", "conf_low", "conf_high")
+_ROW = ["design", "target", *_LABELS]
+_MEASURES = ("bias", "mse", "radius", "coverage", "rejection")
 _TAKEN = {
-    *("design", "target", *_LABELS, "replication", "replications", "failed", "truth", "estimate"),
-    *("bias", "variance", "mse", "radius", "coverage", "rejection", "band_coverage"),
-    *(*_PER_VARIANCE, "rank", "units_left_out", "status"),
+    *(*_ROW, "replication", "replications", "failed", *Outcomes._fields, *_MEASURES),
+    *("variance", "band_coverage", "rank", "units_left_out", "status"),
+    *("reference", "null_design", "adjusted_power"),
 }
 
 
-def _mean(
-    draws: Draws, used: Bool[np.ndarray, "replications *rows"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the replications in use, and its Monte Carlo standard error."""
-    count = used.sum(axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(used, draws, 0).sum(axis=0) / count
-        squares = np.where(used, (draws - mean) ** 2, 0).sum(axis=0)
-        return mean, np.sqrt(squares / (count * (count - 1)))
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
 class Study:
@@ -81,6 +75,11 @@ class Study:
         """The confidence level of the intervals."""
         return self._stored.settings["level"]
 
+    @property
+    def versions(self) -> tuple[str, ...]:
+        """Those of jaxfcf that computed the results. One before 0.3.0 is "unknown"."""
+        return self._stored.versions
+
     def summary(self, null: Null = 0) -> pd.DataFrame:
         """A row for each design, target, estimator and variance, and each `index` of a vector.
 
@@ -93,32 +92,72 @@ class Study:
         """
         ranks = np.unique(np.concatenate([c.arrays["rank"].ravel() for c in self._stored.cells]))
         nulls, frames = self._nulls(null), []
-        for cell, target, draws in self._targets():
-            truth, low, high = draws["truth"], draws["conf_low"], draws["conf_high"]
-            used = self._succeeded(draws)
-            count = used.sum(axis=0)
-            error = np.where(used, draws["estimate"], 0) - np.where(used, truth, 0)
-            centred = error - _mean(error, used)[0]
-            measures = {
-                "bias": error,
-                "variance": centred**2 * count / np.where(count > 1, count - 1, np.nan),
-                "mse": error**2,
-                "radius": np.where(used, high, 0) / 2 - np.where(used, low, 0) / 2,
-                "coverage": (low <= truth) & (truth <= high),
-                "rejection": (nulls[target] < low) | (high < nulls[target]),
-            }
-            columns = {"replications": count, "failed": cell.count - count}
-            for name, values in measures.items():
-                columns[name], columns[f"{name}_mcse"] = _mean(values, used)
+        for cell, target, outcomes in self._targets():
+            count = outcomes.succeeded.sum(axis=0)
+            columns = {"replications": count, "failed": cell.reach[..., None] - count}
+            columns |= measures.summarised(outcomes, nulls[target])
             band = cell.arrays[f"band_covers:{target}"][..., None]
             if not np.isnan(band).all():
-                columns["band_coverage"], columns["band_coverage_mcse"] = _mean(
-                    band, ~np.isnan(band)
-                )
+                columns |= measures.means({"band_coverage": band}, ~np.isnan(band))
             chosen = cell.arrays["rank"][:, :, None, None]
             for rank in ranks[ranks != NO_RANK]:
-                columns[f"rank_{rank}"] = _mean(chosen == rank, chosen != NO_RANK)[0]
+                columns[f"rank_{rank}"] = measures.mean(chosen == rank, chosen != NO_RANK)[0]
             frames.append(self._frame(cell, target, columns, count.shape))
+        return pd.concat(frames, ignore_index=True)
+
+    def compare(
+        self, reference: str, null: Null = 0, *, estimators: Names | None = None
+    ) -> pd.DataFrame:
+        """Each other estimator, or each of `estimators`, less `reference`, on the same draws.
+
+        The rows are those of `summary`, with `bias_difference`, `mse_difference`,
+        `radius_difference`, `coverage_difference` and `rejection_difference`, each with its
+        `_mcse`. They cover the `replications` in which both succeeded. An estimator with errors
+        of its own is set beside the other under each variance.
+
+        Examples:
+            >>> design = fcf.PaperDesign(units=6, periods=20)
+            >>> study = fcf.simulate(design, 50, estimators=["paper", "two_way"])
+            >>> list(study.compare("paper")["estimator"])
+            ['two_way']
+        """
+        labels = list(self._stored.settings["estimators"])
+        require_choice("reference", reference, labels)
+        others = [label for label in labels if label != reference]
+        wanted = others if estimators is None else _listed(estimators)
+        if not wanted:
+            raise InputError(
+                f"There is no other estimator to compare with {reference!r}. Give simulate() "
+                "several, as estimators=."
+            )
+        for label in wanted:
+            require_choice("Each of estimators", label, others)
+        nulls, frames = self._nulls(null), []
+        for cell, target, outcomes in self._targets():
+            if target not in cell.skipped.get(reference, ()):
+                found = measures.paired(outcomes, nulls[target], labels.index(reference))
+                shape, own = found["replications"].shape, reference in self._own_variance
+                rows = self._frame(cell, target, found, shape, once=own)
+                frames.append(rows[rows["estimator"].isin(wanted)])
+        rows = pd.concat(frames, ignore_index=True)
+        rows.insert(rows.columns.get_loc("estimator") + 1, "reference", reference)
+        _require_pairs(rows, reference, wanted)
+        return rows
+
+    def power(self, null: Null = 0, target: str | None = None) -> pd.DataFrame:
+        """The power over a grid, as it is and with each method's size put right.
+
+        A design's `null_design` is the one whose truth is `null`, and whose other parameters are
+        the same. `size` is the rejection rate there. `adjusted_power` is the rejection rate once
+        all intervals are stretched or shrunk so that the size is 1 − level. Its `_mcse` counts the
+        noise in that factor. The default `target` is the overall effect.
+        """
+        target = self._one_target(target)
+        value = self._nulls(null)[target]
+        cells, frames = [cell for cell in self._stored.cells if target in cell.targets], []
+        for cell, under_null in zip(cells, power.null_cells(cells, target, value), strict=True):
+            columns = power.columns(cell, under_null, target, value, self.level)
+            frames.append(self._frame(cell, target, columns, columns["replications"].shape))
         return pd.concat(frames, ignore_index=True)
 
     def to_frame(self) -> pd.DataFrame:
@@ -127,15 +166,17 @@ class Study:
         `status` is the `Status` code of the first unit that was left out, or 0.
         """
         frames = []
-        for cell, target, draws in self._targets():
+        for cell, target, outcomes in self._targets():
             fits = {
                 n: cell.arrays[n][:, :, None, None] for n in ("rank", "units_left_out", "status")
             }
-            if (fits["rank"] == NO_RANK).any():
-                fits["rank"] = np.where(fits["rank"] == NO_RANK, np.nan, fits["rank"])
-            columns = {**draws, **fits, "failed": ~self._succeeded(draws)}
-            frames.append(self._frame(cell, target, columns, draws["conf_low"].shape))
-        return pd.concat(frames, ignore_index=True)
+            columns = {**outcomes._asdict(), **fits, "failed": ~outcomes.succeeded}
+            finished = np.arange(cell.count)[:, None, None, None] < cell.reach[..., None]
+            shape = outcomes.conf_low.shape
+            rows = self._frame(cell, target, columns, shape)
+            frames.append(rows[np.broadcast_to(finished, shape).ravel()[rows.index]])
+        rows = pd.concat(frames, ignore_index=True)
+        return rows.assign(rank=rows["rank"].where(rows["rank"] != NO_RANK))
 
     def replay(self, replication: int, design: str | None = None) -> tuple[Sample, dict[str, Any]]:
         """The sample and the truths of one replication, as NumPy arrays.
@@ -173,11 +214,30 @@ class Study:
         except OSError as error:
             raise InputError(f"{path} cannot be written: {error.strerror}.") from error
 
-    def plot(self, ax: "Axes | None" = None) -> Any:
-        """The coverage of each row of `summary`, with its Monte Carlo error."""
+    def plot(
+        self, ax: "Axes | None" = None, *, by: Names | None = None, targets: Names | None = None
+    ) -> Any:
+        """The coverage of each row of `summary`, with its Monte Carlo error.
+
+        `by` gives a panel to each value of a parameter, or of "target", "estimator" or
+        "variance_method". By default the targets of a grid have one each.
+        """
         from jaxfcf.report import plot_coverage  # matplotlib is slow to import
 
-        return plot_coverage(self.summary(), self.level, ax)
+        figures = self._chosen(self.summary(), targets)
+        designs = layouts.design_columns(figures, self._parameter_names())
+        methods, topics = (
+            layouts.method_columns(figures),
+            layouts.varying(figures, ["target", "index"]),
+        )
+        if by is None:
+            by = topics if designs and ax is None and topics == ["target"] else []
+        panels = self._panels(figures, by)
+        series = [name for name in methods if designs or name != "estimator"]
+        rows = [name for name in (*designs, *methods, *topics) if name not in (*series, *panels)]
+        series = [name for name in series if name not in panels]
+        rows = rows or ["target" if "target" not in panels else "variance_method"]
+        return plot_coverage(figures, self.level, ax, rows, series, panels)
 
     def plot_power(
         self,
@@ -185,38 +245,124 @@ class Study:
         null: Null = 0,
         target: str | None = None,
         ax: "Axes | None" = None,
+        *,
+        by: Names | None = None,
+        adjusted: bool = False,
     ) -> Any:
         """The rate at which `null` is rejected over a grid, for each estimator and variance.
 
-        `x` is a parameter of the grid, or "truth" for the mean true value. By default it is the one
-        parameter that varies, or else the truth. The default `target` is the overall effect.
+        `x` is a parameter of the grid, or "truth" for the mean true value. By default it is the
+        parameter that sets the truth, or else the truth. The default `target` is the overall
+        effect. `by` gives panels, as in `plot`: by default to the grid's other parameters.
+        `adjusted` shows the size-adjusted `power`.
         """
         from jaxfcf.report import plot_power
 
-        summary, varying = self.summary(null), self._varying_parameters()
+        require_flag("adjusted", adjusted)
+        target = self._one_target(target)
+        figures = self.power(null, target) if adjusted else self._chosen(self.summary(null), target)
         truths = {
-            (cell.label, name): _mean(draws["truth"], np.isfinite(draws["truth"]))[0].ravel()
-            for cell, name, draws in self._targets()
+            cell.label: measures.mean(outcomes.truth, np.isfinite(outcomes.truth))[0].ravel()
+            for cell, name, outcomes in self._targets()
+            if name == target
         }
-        places = summary[["design", "target", "index"]].itertuples(index=False)
-        summary["truth"] = [truths[design, name][index] for design, name, index in places]
-        return plot_power(*layouts.power_curves(summary, varying, x, target), self.level, ax)
+        places = figures[["design", "index"]].itertuples(index=False)
+        figures["truth"] = [truths[design][index] for design, index in places]
+        x, others = layouts.power_axes(figures, self._parameter_names(), x)
+        if by is None:
+            by = [name for name in others if name != "index" and ax is None]
+        panels = self._panels(figures, by)
+        series = [name for name in layouts.method_columns(figures) + others if name not in panels]
+        y = "adjusted_power" if adjusted else "rejection"
+        return plot_power(figures, self.level, ax, x, y, series, panels)
+
+    def table(
+        self,
+        columns: Names = _MEASURES,
+        null: Null = 0,
+        *,
+        targets: Names | None = None,
+        errors: bool = False,
+        reference: str | None = None,
+    ) -> pd.DataFrame:
+        """A paper's table: the grid's parameters down the side, and the estimators across.
+
+        `columns` are those of `summary`, "adjusted_power", or with a `reference` those of
+        `compare`. `errors` adds their Monte Carlo errors. `failed` is added if any did. A study
+        of one design has its estimators down the side.
+        """
+        require_flag("errors", errors)
+        figures, columns = self._figures(columns, null, targets, reference)
+        return layouts.wide_table(figures, self._parameter_names(), columns, errors)
 
     def to_latex(
         self,
-        columns: Sequence[str] = ("bias", "mse", "radius", "coverage", "rejection"),
+        columns: Names = _MEASURES,
         null: Null = 0,
         digits: int = 3,
+        *,
+        targets: Names | None = None,
+        errors: bool = False,
+        reference: str | None = None,
     ) -> str:
-        """These columns of `summary` as a tabular for LaTeX's booktabs package."""
-        from jaxfcf.report import Text, latex_table
+        """The `table` as a tabular for LaTeX's booktabs package, with its errors in parentheses."""
+        from jaxfcf.report import Text
+        from jaxfcf.report.render.study_table import study_table
 
-        summary, varying = self.summary(null), self._varying_parameters()
-        table = layouts.paper_table(summary, varying, columns, digits, self.level, null)
-        return Text(latex_table(*table))
+        require_count("digits", digits, least=0)
+        table = self.table(columns, null, targets=targets, errors=errors, reference=reference)
+        figures = self._chosen(self.summary(), targets)
+        note = layouts.table_note(figures, _listed(columns), self.level, self._nulls(null))
+        note += "" if reference is None else f" Differences are from {reference}."
+        note += " Monte Carlo standard errors are in parentheses." if errors else ""
+        return Text(study_table(table, digits, errors, note))
+
+    def _figures(
+        self, columns: Names, null: Null, targets: Names | None, reference: str | None
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The summary's rows for these targets, with the columns that a table shows."""
+        columns, figures = _listed(columns), self._chosen(self.summary(null), targets)
+        if any(str(name).startswith("adjusted_power") for name in columns):
+            powers = pd.concat([self.power(null, each) for each in figures["target"].unique()])
+            figures = figures.merge(powers[[*_ROW, "adjusted_power", "adjusted_power_mcse"]])
+        if reference is not None:
+            pairs = self._chosen(self.compare(reference, null), figures["target"].unique())
+            figures = layouts.with_pairs(figures, pairs, self._own_variance)
+        elif any("_difference" in str(name) for name in columns):
+            raise InputError("A difference needs the estimator that it is from, as reference=.")
+        numbers = figures.select_dtypes("number")
+        for column in columns or [None]:
+            require_choice("A column", column, [*dict.fromkeys([*numbers, "adjusted_power"])])
+        return figures, _listed(columns + ["failed"] * bool(figures["failed"].any()))
+
+    def _chosen(self, figures: pd.DataFrame, targets: Names | None) -> pd.DataFrame:
+        """The rows of these targets, in their order."""
+        wanted = self._target_names if targets is None else _listed(targets)
+        for target in wanted or [None]:
+            require_choice("A target", target, self._target_names)
+        return pd.concat([figures[figures["target"] == each] for each in wanted], ignore_index=True)
+
+    def _panels(self, figures: pd.DataFrame, by: Names) -> list[str]:
+        for name in _listed(by):
+            require_choice("by", name, [*self._parameter_names(), *_ROW])
+        return layouts.varying(figures, _listed(by))
+
+    @property
+    def _target_names(self) -> list[str]:
+        return sorted({target for cell in self._stored.cells for target in cell.targets})
+
+    @property
+    def _own_variance(self) -> list[str]:
+        return self._stored.settings.get("own_variance", [])
+
+    def _one_target(self, target: str | None) -> str:
+        if target is None:
+            return "overall" if "overall" in self._target_names else self._target_names[0]
+        require_choice("target", target, self._target_names)
+        return target
 
     def _nulls(self, null: Null) -> dict[str, float]:
-        targets = sorted({target for cell in self._stored.cells for target in cell.targets})
+        targets = self._target_names
         given = dict(null) if isinstance(null, Mapping) else dict.fromkeys(targets, null)
         for target, value in given.items():
             plain = value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
@@ -238,28 +384,24 @@ class Study:
             for name, value in cell.parameters.items()
         }
 
-    def _varying_parameters(self) -> list[str]:
+    def _parameter_names(self) -> list[str]:
+        """Those that vary in the grid."""
         table = pd.DataFrame([self._parameters(cell) for cell in self._stored.cells])
         return [name for name in table if table[name].nunique(dropna=False) > 1]
 
-    def _targets(self) -> Iterator[tuple[Cell, str, dict[str, Draws]]]:
-        """Each target's arrays, with the axes (replication, estimator, variance, index)."""
+    def _targets(self) -> Iterator[tuple[Cell, str, Outcomes]]:
         for cell in self._stored.cells:
-            for target in cell.targets:
-                draws = {
-                    "truth": cell.arrays[f"truth:{target}"][:, None, None],
-                    "estimate": cell.arrays[f"estimate:{target}"][:, :, None],
-                }
-                yield cell, target, draws | {n: cell.arrays[f"{n}:{target}"] for n in _PER_VARIANCE}
-
-    @staticmethod
-    def _succeeded(draws: dict[str, Draws]) -> Bool[np.ndarray, "replications *rows"]:
-        finite = np.isfinite(draws["conf_low"]) & np.isfinite(draws["conf_high"])
-        return finite & np.isfinite(draws["estimate"]) & np.isfinite(draws["truth"])
+            yield from ((cell, target, Outcomes.of(cell, target)) for target in cell.targets)
 
     def _frame(
-        self, cell: Cell, target: str, columns: dict[str, np.ndarray], shape: tuple[int, ...]
+        self,
+        cell: Cell,
+        target: str,
+        columns: measures.Columns,
+        shape: tuple[int, ...],
+        once: bool = True,
     ) -> pd.DataFrame:
+        """The columns as labelled rows. With `once`, errors of an estimator's own have one row."""
         settings = self._stored.settings
         levels = [list(settings["estimators"]), list(settings["variances"]), range(shape[-1])]
         names = _LABELS
@@ -272,7 +414,7 @@ class Study:
         for place, (name, value) in enumerate(self._parameters(cell).items(), 1):
             rows.insert(place, name, value)
         # An estimator that is a function has one variance, its own, and may skip a target.
-        own = rows["estimator"].isin(settings.get("own_variance", ()))
+        own = rows["estimator"].isin(self._own_variance) & once
         repeated = own & (rows["variance_method"] != next(iter(settings["variances"])))
         rows.loc[own, "variance_method"] = "own"
         skipping = [label for label, targets in cell.skipped.items() if target in targets]
@@ -281,13 +423,13 @@ class Study:
     def _failures(self, cell: Cell) -> Iterator[str]:
         labels = list(self._stored.settings["estimators"])
         failed = np.zeros((cell.count, len(labels)), bool)
-        for same, target, draws in self._targets():
+        for same, target, outcomes in self._targets():
             if same is cell:
                 asked = [
                     label not in cell.inapplicable and target not in cell.skipped.get(label, ())
                     for label in labels
                 ]
-                failed |= ~self._succeeded(draws).all(axis=(2, 3)) & np.array([asked])
+                failed |= ~outcomes.succeeded.all(axis=(2, 3)) & np.array([asked])
         for label, own in zip(labels, failed.T, strict=True):
             if own.any():
                 whose = "" if labels == ["default"] else f" from {label!r}"
@@ -314,6 +456,19 @@ class Study:
                     f"{cell.label}: filling x by EM did not converge in {unfinished:,} "
                     "replications. Raise max_iterations."
                 )
+
+
+def _require_pairs(rows: pd.DataFrame, reference: str, others: Sequence[str]) -> None:
+    common = rows["replications"] > 0
+    for label in others:
+        if not (common & (rows["estimator"] == label)).any():
+            raise InputError(
+                f"{label!r} and {reference!r} have no replication in common: they estimate "
+                "different targets, or in each one of them failed or has not run. summary() counts "
+                "the failures, and compare(estimators=...) leaves an estimator out."
+            )
+    for design, label in rows[~common][["design", "estimator"]].drop_duplicates().to_numpy():
+        warn(f"{design}: {label!r} and {reference!r} have rows with no replication in common.")
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:

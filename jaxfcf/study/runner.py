@@ -1,9 +1,10 @@
 """Monte Carlo studies."""
 
 import contextlib
+import json
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,26 +13,22 @@ from jaxfcf.core import AbstractVariance
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
-from jaxfcf.study import grids
+from jaxfcf.study import grids, growth
 from jaxfcf.study.answers import Target
 from jaxfcf.study.checkpoint import Checkpoint
 from jaxfcf.study.contest import Contest
-from jaxfcf.study.engine.cluster import together
+from jaxfcf.study.engine.cluster import from_leader, together
 from jaxfcf.study.engine.schedule import across_processes, one_blas_thread, progress_bar
 from jaxfcf.study.grids import Designs
-from jaxfcf.study.identity import (
-    describe_contest,
-    describe_request,
-    first_disagreement,
-)
+from jaxfcf.study.growth import Piece
+from jaxfcf.study.identity import describe_contest, describe_request
+from jaxfcf.study.matching import Matching, Mismatch
 from jaxfcf.study.request import Contenders, Request
 from jaxfcf.study.results import Study
 from jaxfcf.study.storage import Cell, Stored, located
+from jaxfcf.study.workshop import Workshop
 
 _MOST_REPLICATIONS = 2**31
-_CHECKED = 20  # stored replications that are computed again before a study is resumed
-
-Submit = Callable[..., Future]
 
 
 def simulate(
@@ -60,7 +57,8 @@ def simulate(
         seed: Replication k depends on this and k alone.
         variances: By name. The default is `{"ewc": EWC()}`.
         batch_size: The most replications that a thread takes at a time. It changes no result.
-        checkpoint: A file that is resumed if it exists, and extended if more is asked for.
+        checkpoint: A file that is resumed if it exists. If the call has more replications,
+            estimators, variances or designs, only those are computed.
         estimators: By name, all for the same draws. Each is an `Estimator`, a baseline's name, or
             a JAX function from a `Sample` to an `Estimate`, or to a dict of them by target. A list
             of baselines' names will do. The default is the design's `estimator`, or `Estimator()`.
@@ -84,26 +82,19 @@ def simulate(
     with together(saves=checkpoint is not None):
         request = Request.checked(*shared)
         path = None if checkpoint is None else located(checkpoint)
-        with jax.enable_x64(True), one_blas_thread(), _compiler() as submit:
-            grid = [Contest(label, each, request) for label, each in grids.labelled(design).items()]
-            # The first design compiles while its estimators are traced.
-            submit(grid[0].drawing.prepare, request.machine.devices[0])
-            for contest in grid:
-                contest.enter()
-            _warn(_concerns(grid))
-            cells = list(map(_empty_cell, grid, grids.parameters(design)))
-            store = Checkpoint(Stored(describe_request(request), cells), path)
-            with store.opened():
-                _fill(store, grid, replications, progress, submit)
-    found = Stored(store.stored.settings, [cell.head(replications) for cell in store.stored.cells])
-    study = Study(found, [contest.sampler for contest in grid], request.machine)
-    _warn(study._concerns())
-    return study
-
-
-def _warn(concerns: Iterator[str]) -> None:
-    for concern in concerns:
+        with jax.enable_x64(True), one_blas_thread(), Workshop(request).opened() as workshop:
+            for label, each in grids.labelled(design).items():
+                workshop.add(label, each, needed=path is None or not os.path.exists(path))
+            for concern in _concerns(workshop.grid):
+                warn(concern)
+            cells = list(map(_empty_cell, workshop.grid, grids.parameters(design)))
+            asked = Stored(describe_request(request), cells, versions=())
+            _require_one_study(asked, replications, path)
+            found = _completed(asked, Checkpoint(asked, path), workshop, replications, progress)
+    study = Study(found, [contest.sampler for contest in workshop.grid], request.machine)
+    for concern in study._concerns():
         warn(concern)
+    return study
 
 
 def _concerns(grid: list[Contest]) -> Iterator[str]:
@@ -121,62 +112,65 @@ def _concerns(grid: list[Contest]) -> Iterator[str]:
         )
 
 
-@contextlib.contextmanager
-def _compiler() -> Iterator[Submit]:
-    """Two threads that compile, while this one traces or runs what is ready."""
-
-    def with_x64(action: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            return action(*arguments)
-
-    pool = ThreadPoolExecutor(2)
-    try:
-        yield lambda *call: pool.submit(with_x64, *call)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def _empty_cell(contest: Contest, parameters: dict[str, Any]) -> Cell:
     arrays = contest.run(contest.request.machine.devices[0], 0, 0)
     identity = (contest.label, describe_contest(contest), contest.targets)
     return Cell(*identity, arrays, parameters, contest.skipped, contest.inapplicable)
 
 
-def _prepare(contest: Contest, submit: Submit) -> list[Future]:
-    """Start to tune a design's estimators. The pilot's samples go when the last has finished."""
-    pilot = submit(contest.pilot)
-    return [
-        submit(lambda entrant: entrant.tune(pilot.result()), entrant)
-        for entrant in contest.entrants.values()
-    ]
+def _require_one_study(asked: Stored, replications: int, path: Path | None) -> None:
+    """Processes that ran different studies would mix their results, or wait for each other."""
+    designs = [(cell.design["settings"], cell.parameters, cell.targets) for cell in asked.cells]
+    call = json.dumps([asked.settings, designs, replications, path is None]).encode()
+    if from_leader(call) != call:
+        raise InputError(
+            f"Process {jax.process_index()} was given another study than process 0. All must call "
+            "simulate() with the same arguments, the seed included."
+        )
 
 
-def _fill(
-    store: Checkpoint, grid: list[Contest], replications: int, progress: bool, submit: Submit
-) -> None:
-    """Run what the checkpoint lacks. One design is compiled while the one before it runs."""
-    cells, machine = store.stored.cells, grid[0].request.machine
-    prepared = [_prepare(contest, submit) for contest in grid]
-    done = sum(min(cell.count, replications) for cell in cells)
+def _completed(
+    asked: Stored, store: Checkpoint, workshop: Workshop, replications: int, progress: bool
+) -> Stored:
+    """The study, from what the checkpoint has and from what is run now."""
+    places = list(range(len(asked.cells)))
+    with store.opened() as found:
+        if found is not None:
+            try:  # nothing is added until all that the call shares with the file has been checked
+                matches = Matching(found, asked, workshop).matches()
+            except Mismatch as difference:
+                store.refuse(str(difference))
+            united, places = growth.united(found, asked, matches)
+            store.adopt(united)
+        cells = growth.as_asked(store.stored, places, asked, replications).cells
+        work = [
+            (position, *step)
+            for position, cell in enumerate(cells)
+            for step in growth.lacking(cell, workshop.whole, replications)
+        ]
+        for position, part, _ in work:
+            workshop.order(position, part)
+        done, left = sum(int(cell.reach.min()) for cell in cells), sum(len(w[2]) for w in work)
+        with progress_bar(done + left, done, "replications", progress) as bar:
+            for position, part, span in work:
+                with contextlib.closing(_pieces(workshop, position, part, span)) as pieces:
+                    for piece in pieces:
+                        store.add(places[position], piece)
+                        bar.update(len(piece.replications))
+    return growth.as_asked(store.stored, places, asked, replications)
 
-    def ready(position: int) -> Contest:
-        for step in prepared[position]:
-            step.result()
-        return grid[position]
 
-    # Nothing is added to a checkpoint until all that it holds has been checked.
-    for position, cell in enumerate(cells):
-        if cell.count:
-            again = ready(position).run(machine.devices[0], 0, min(cell.count, _CHECKED))
-            if difference := first_disagreement(cell, again, store.stored.settings):
-                store.refuse(difference)
-    with progress_bar(replications * len(grid), done, "replications", progress) as bar:
-        for position, cell in enumerate(cells):
-            contest = ready(position)
-            records = across_processes(
-                contest.run, machine, contest.task_size, cell.count, replications
-            )
-            with contextlib.closing(records):  # type: ignore[type-var]
-                for record in records:
-                    store.add(position, record)
-                    bar.update(len(record["rank"]))
+def _pieces(
+    workshop: Workshop, position: int, part: growth.Part, span: range
+) -> Generator[Piece, None, None]:
+    if not workshop.applies(position, part):
+        yield Piece(part, span, {})
+        return
+    contest, first = workshop.ready(position, part), span.start
+    machine = workshop.request.machine
+    records = across_processes(contest.run, machine, contest.task_size, first, span.stop)
+    with contextlib.closing(records):  # type: ignore[type-var]
+        for record in records:
+            stop = first + len(record["rank"])
+            yield Piece(part, range(first, stop), record)
+            first = stop

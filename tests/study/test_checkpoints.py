@@ -1,6 +1,9 @@
 import dataclasses
 import errno
+import functools
+import itertools
 import json
+import operator
 import os
 import re
 import signal
@@ -69,11 +72,14 @@ def test_a_study_is_extended_without_running_anything_twice(path, reference, mon
     assert_same(fcf.load_study(path), reference)
 
 
-def test_a_killed_study_resumes_to_the_same_results(path, start_python):
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_study_resumes_to_the_same_results(number, path, start_python):
     process = start_python(ENDLESS, path)
     wait_for_checkpoint(path, process)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL
+    process.send_signal(number)
+    assert process.wait() == -number
+    if number == signal.SIGTERM:
+        assert f"{stored_count(path):,} replications are in {path}" in process.stderr.read()
     assert_resumes(path)
 
 
@@ -145,7 +151,6 @@ def test_a_full_disk_keeps_the_last_checkpoint(path, reference, monkeypatch):
     [
         ({"seed": 4}, "seed is 3 there and 4 here"),
         ({"design": dataclasses.replace(SMALL, rho=0.1)}, "design rho is 0.5 there and 0.1 here"),
-        ({"design": [SMALL, SMALL]}, "number of designs is 1 there and 2 here"),
         ({"design": lambda key: SMALL(key)}, "design is 'PaperDesign' there and 'function' here"),
         ({"variances": {"hc": fcf.HAC()}}, "variances hc is HC there and HAC here"),
         ({"estimators": {"mine": fcf.Estimator()}}, "list of estimators"),
@@ -235,12 +240,67 @@ def test_a_damaged_file_is_refused_and_left(damage, path):
     assert path.read_bytes() == content
 
 
-def test_a_newer_format_is_refused(path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
-        run(10, checkpoint=path)
-    with pytest.raises(fcf.InputError, match=r"format version 2.*Upgrade"):
+def test_a_newer_format_is_refused(path):
+    run(10, checkpoint=path)
+    rewrite_header(path, lambda header: header.update(format_version=3))
+    with pytest.raises(fcf.InputError, match=r"format version 3.*Upgrade"):
         run(20, checkpoint=path)
+
+
+def rewrite_header(path, change):
+    with np.load(path) as archive:
+        members = dict(archive)
+    header = json.loads(members["header"].tobytes())
+    change(header)
+    np.savez(path, **members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+def fields_of(node, place=()):
+    """The path to each entry of a header, but for those inside free descriptions."""
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield (*place, key)
+        free = key in ("design", "estimators", "variances", "arrays")
+        if isinstance(value, dict | list) and not free:
+            yield from fields_of(value, (*place, key))
+
+
+def test_a_header_with_any_field_damaged_is_refused_or_harmless(path):
+    intact = (Path(__file__).parents[1] / "release" / "c3c7f71.npz").read_bytes()
+    path.write_bytes(intact)
+    figures = fcf.load_study(path).summary()[["bias", "coverage"]]
+    with np.load(path) as archive:
+        places = list(fields_of(json.loads(archive["header"].tobytes())))
+    optional = {"own_variance", "skipped", "inapplicable", "parameters", "label", "design"}
+
+    for place, value in itertools.product(places, ["deleted", None, -1, "x", [], [7], {"x": []}]):
+
+        def damage(header, place=place, value=value):
+            node = functools.reduce(operator.getitem, place[:-1], header)
+            node.pop(place[-1]) if value == "deleted" else node.__setitem__(place[-1], value)
+
+        path.write_bytes(intact)
+        rewrite_header(path, damage)
+        try:
+            study = fcf.load_study(path)
+        except fcf.InputError as error:
+            assert "is damaged" in str(error)
+        else:  # what only names things can be missing, or be another name
+            assert optional & set(place) or (place[-1], value) == ("variances", {"x": []})
+            assert set(study.summary().bias.dropna()) == set(figures.bias)
+
+
+def test_a_busy_file_is_saved_at_the_next_attempt(path, monkeypatch):
+    refusals, replace = [PermissionError(errno.EACCES, "Access is denied")], os.replace
+
+    def busy_once(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy_once)
+    run(10, checkpoint=path)
+    assert not refusals
+    assert stored_count(path) == 10
 
 
 def test_two_studies_cannot_write_one_file(path):

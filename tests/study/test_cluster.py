@@ -1,10 +1,56 @@
-"""A shared machine: its limits on cores and memory, and its other users."""
+"""A shared machine: its limits on cores and memory, its other users, and a job's processes."""
+
+import signal
+import socket
 
 import jax
 import pytest
 
 import jaxfcf as fcf
-from jaxfcf.study.engine import cgroups, hardware
+from jaxfcf.study.engine import cgroups, hardware, signals
+
+# Each study ends badly in its own way, and the processes must still be in step for the next.
+MISHAPS = """
+import os, signal, sys, time, jax
+path, address, number = sys.argv[1], sys.argv[2], int(sys.argv[3])
+jax.distributed.initialize(address, 2, number, coordinator_bind_address=address,
+                           cluster_detection_method="deactivate")
+import jaxfcf as fcf
+from jaxfcf.study import storage
+from jaxfcf.study.checkpoint import Checkpoint
+from jaxfcf.study.engine import cluster
+
+def design(key):
+    y = jax.random.uniform(key, (2, 4))
+    return fcf.Sample(y, y, None), 0.5
+
+def study(**options):
+    mean = {"mean": lambda sample: fcf.Estimate(sample.y.mean(), sample.y.std(), 7.0)}
+    try:
+        fcf.simulate(design, 10**8, estimators=mean, batch_size=8, checkpoint=path, **options)
+    except fcf.InputError as error:
+        print("refused:", error, file=sys.stderr)
+
+def broken(*_):
+    raise OSError(28, "No space left on device")
+
+def first_exchange(*arguments, exchange=cluster._collective):
+    assert os.path.exists(path + ".arrived")
+    cluster._collective = exchange
+    return exchange(*arguments)
+
+cluster._collective = first_exchange
+if number == 1:
+    time.sleep(2)
+    open(path + ".arrived", "w").close()
+study(seed=number)
+write, storage.write = storage.write, broken
+study()
+storage.write, add = write, Checkpoint.add
+if number == 1:
+    Checkpoint.add = lambda *a: (add(*a), a[2].replications.stop > 99 and signal.raise_signal(15))
+study()
+"""
 
 VERSION_2 = {
     "job/cpu.max": "50000 100000",
@@ -46,6 +92,37 @@ def test_a_cache_that_others_can_write_to_is_refused(name, mode, tmp_path):
     with pytest.raises(fcf.InputError, match="other users can write"):
         fcf.use_compilation_cache(tmp_path / name)
     assert jax.config.jax_compilation_cache_dir == before
+
+
+def test_processes_start_and_stop_together(tmp_path, start_python):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    path = tmp_path / "study.npz"
+    for process in [start_python(MISHAPS, path, address, number) for number in (0, 1)]:
+        output = process.communicate(timeout=300)[1]
+        assert process.returncode == -signal.SIGTERM, output
+        first, second = (line for line in output.splitlines() if line.startswith("refused:"))
+        assert "Process 1 was given another study" in first
+        assert "No space left" in second
+    assert fcf.load_study(path).summary().replications[0] > 99
+
+
+def test_a_signal_can_be_held_back_and_handlers_are_restored():
+    before, caught, steps = signal.getsignal(signal.SIGTERM), signals.Signals(), []
+    with pytest.raises(signals.Terminated), caught.caught(), caught.held():
+        assert signal.getsignal(signal.SIGTERM) != before
+        signal.raise_signal(signal.SIGTERM)
+        steps.append("went on")
+    assert steps
+    assert signal.getsignal(signal.SIGTERM) == before
+
+    signal.signal(signal.SIGTERM, own := lambda *_: None)
+    try:
+        with signals.Signals().caught():
+            assert signal.getsignal(signal.SIGTERM) is own
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def test_the_cache_starts_after_earlier_compilations(tmp_path, start_python):

@@ -12,16 +12,16 @@ import functools
 import itertools
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.coordinator import board
+from jaxfcf.runtime.unstable import lookup
 from jaxfcf.study.engine.signals import Signals, Terminated, terminate
 
 _PATIENCE = 3600  # seconds for which the processes of a job wait for each other to start
@@ -116,11 +116,13 @@ def together(saves: bool) -> Iterator[None]:
         _team.reset(token)
 
 
-def _collective(operation: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
-    """Run it on a new thread, whose stack and settings are the same in every process.
+def _collective(name: str, *arguments: Any) -> np.ndarray:
+    """Run an exchange on a new thread, whose stack and settings are alike in every process.
 
     Processes that compile one exchange from different lines of code wait for each other for ever.
     """
+
+    operation = lookup(f"jax.experimental.multihost_utils.{name}")
 
     def run() -> np.ndarray:
         with jax.enable_x64(True):
@@ -131,13 +133,13 @@ def _collective(operation: Callable[..., np.ndarray], *arguments: Any) -> np.nda
 
 
 def _gather(array: np.ndarray) -> np.ndarray:
-    return _collective(multihost_utils.process_allgather, array)
+    return _collective("process_allgather", array)
 
 
 def _broadcast(message: bytes, length: int, source: int) -> bytes:
     own = jax.process_index() == source
     words = np.frombuffer((message if own else b"").ljust(length + -length % 8, b"\0"), np.uint64)
-    return _collective(multihost_utils.broadcast_one_to_all, words, own).tobytes()[:length]
+    return _collective("broadcast_one_to_all", words, own).tobytes()[:length]
 
 
 def _hear(state: int, reason: str = "") -> BaseException | None:

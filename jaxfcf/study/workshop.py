@@ -1,0 +1,84 @@
+"""The programs of a grid, which are compiled in the background before their turn."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxfcf.study.contest import Contest
+from jaxfcf.study.growth import Part
+from jaxfcf.study.request import Request
+from jaxfcf.study.sampling import Design
+
+
+class Workshop:
+    """This thread traces, or runs what is ready, while two others compile."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.whole = (
+            request,
+            Part(tuple(request.estimators), tuple(request.variances)),
+        )
+        self.grid: list[Contest] = []
+        self._pool = ThreadPoolExecutor(2)
+        self._orders: dict[tuple[int, Part], tuple[Contest, list[Future]]] = {}
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator["Workshop"]:
+        try:
+            yield self
+        finally:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _submit(self, action: Callable[..., Any], *arguments: Any) -> Future:
+        def with_settings() -> Any:
+            with jax.enable_x64(True):
+                return action(*arguments)
+
+        return self._pool.submit(with_settings)
+
+    def add(self, label: str, design: Design, needed: bool) -> None:
+        """Trace the next design, which finds its faults. Compile it if all of it is `needed`."""
+        self.grid.append(contest := Contest(label, design, self.request))
+        if needed:
+            self._submit(contest.drawing.prepare, self.request.machine.devices[0])
+        contest.enter()
+        if needed:
+            self.order(len(self.grid) - 1, self.whole)
+
+    def applies(self, position: int, part: Part) -> bool:
+        """Whether there is anything to run for this part of a design."""
+        return bool(set(part.estimators) - self.grid[position].inapplicable.keys())
+
+    def order(self, position: int, part: Part) -> None:
+        """Start to compile a part of a design."""
+        if (position, part) in self._orders or not self.applies(position, part):
+            return
+        contest, request = self.grid[position], self.request
+        if part != self.whole:
+            request = dataclasses.replace(
+                request,
+                estimators={label: request.estimators[label] for label in part.estimators},
+                variances={label: request.variances[label] for label in part.variances},
+            )
+            contest = Contest(contest.label, contest.design, request)
+            contest.enter()
+        pilot = self._submit(contest.pilot)
+        self._orders[position, part] = (
+            contest,
+            [
+                self._submit(lambda entrant: entrant.tune(pilot.result()), entrant)
+                for entrant in contest.entrants.values()
+            ],
+        )
+
+    def ready(self, position: int, part: Part) -> Contest:
+        """A part that `applies`, once it is compiled."""
+        self.order(position, part)
+        contest, steps = self._orders[position, part]
+        for step in steps:
+            step.result()
+        return contest
