@@ -60,7 +60,7 @@ def _series_names(panel: Panel, data: Float[np.ndarray, "periods series"]) -> li
         return []
     if _are_rescaled(data, panel.auxiliary):
         return list(panel.series_names)
-    variables = panel.instrument_names or getattr(panel, "treatment_names", [panel.treatment_name])
+    variables = panel.instrument_names or [each.name for each in panel.treatments]
     return [f"{name}[{date_label(unit)}]" for unit in panel.units for name in variables]
 
 

@@ -57,6 +57,8 @@ def _table(
             "and trim, and pick units with where."
         )
     clusters = {horizon: each.pop("cluster", None) for horizon, each in options.items()}
+    if any(isinstance(each, tuple) for each in clusters.values()):
+        raise InputError("The spread and the shrunk effects take one cluster of whole units.")
     with asking_arrays():
         effects: Mapping[int, Any] = {h: unit_effects(fit, **options[h]) for h, fit in fits.items()}
         effects = responses.cumulated(effects, times) if times else effects

@@ -128,7 +128,7 @@ def lines_in_bands(
             ax.margins(x=0.02)
 
 
-def dots_on_bars(ax: Axes, rows: pd.DataFrame, level: str) -> None:
+def dots_on_bars(ax: Axes, rows: pd.DataFrame, level: str, name: str = "Estimate") -> None:
     """Each row's estimate on its interval, at the heights 1, 2 and so on."""
     count, places = len(rows), np.arange(1, len(rows) + 1)
     width, size = (1.4, 3.5) if count <= MOST_NAMED else (min(200 / count, 1.4), 1.5)
@@ -137,6 +137,6 @@ def dots_on_bars(ax: Axes, rows: pd.DataFrame, level: str) -> None:
         ax.hlines(places, rows["band_low"], rows["band_high"], "0.8", lw=width, label=label)
     label = f"{level} interval"
     ax.hlines(places, rows["conf_low"], rows["conf_high"], INK, alpha=0.45, lw=width, label=label)
-    ax.plot(rows["estimate"], places, "o", color=INK, markersize=size, label="Estimate")
+    ax.plot(rows["estimate"], places, "o", color=INK, markersize=size, label=name)
     ax.axvline(0, color=GREY, linewidth=0.7, zorder=0)
     ax.set_ylim(0.5 - count / 100, count + 0.5 + count / 100)

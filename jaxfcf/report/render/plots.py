@@ -15,6 +15,7 @@ from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, Transform
 from jaxfcf.report import tidy
+from jaxfcf.report.factors import factor_frame
 from jaxfcf.report.render import canvas
 from jaxfcf.report.render.answers import Answers
 from jaxfcf.report.render.canvas import COLOURS, GREY, INK, MOST_NAMED, ROW_HEIGHT
@@ -22,6 +23,7 @@ from jaxfcf.report.render.forest import draw_forest
 from jaxfcf.report.render.summary import options_by
 
 _STRIP = 0.17  # the share of the height that the histogram of doses takes
+_MOST_STRIPS = 12  # of the factors, and again of the extra factors
 
 
 @dataclass
@@ -183,22 +185,30 @@ def _baselines(drawing: _Drawing) -> Axes:
 def _by_unit(drawing: _Drawing) -> Axes:
     if drawing.options.pop("by", None) is not None or drawing.options.get("contrast"):
         raise InputError('The plot of units takes no groups. Use plot("group", by=...), or where=.')
-    effects = drawing.rows(drawing.result.ame("unit", **drawing.options))
+    shrink = drawing.options.pop("shrink", False)
+    effects = drawing.rows(drawing.result.ame("unit", shrink=shrink, **drawing.options))
+    if shrink:
+        raw = drawing.rows(drawing.result.ame("unit", **options_by("unit", drawing.options)))
+        effects = effects.assign(raw=raw["estimate"])
     effects = (
         effects.set_axis(drawing.panel.units).dropna(subset="estimate").sort_values("estimate")
     )
     count = len(effects)
     named = count <= MOST_NAMED
     ax = drawing.axes(max(1.3 + ROW_HEIGHT * count, 2.2) if named else 5)
-    canvas.dots_on_bars(ax, effects, drawing.level)
+    canvas.dots_on_bars(ax, effects, drawing.level, "Shrunk estimate" if shrink else "Estimate")
+    if shrink:
+        places, size = range(1, count + 1), 3.5 if named else 2
+        ax.plot(effects["raw"], places, "x", color=GREY, ms=size, mew=0.7, label="Before shrinking")
     ax.axvline(drawing.overall(), color=COLOURS[1], linestyle="--", linewidth=1, label="Overall")
     unit = drawing.panel.unit_name or ""
     if named:
         canvas.name_rows(ax, range(1, count + 1), effects.index, 32)
     elif (bounded := effects.dropna(subset="conf_low")).size:
         # A few wide intervals would squeeze all the rest, so those run off the edge.
-        low = min(bounded["conf_low"].quantile(0.05), effects["estimate"].min(), 0)
-        high = max(bounded["conf_high"].quantile(0.95), effects["estimate"].max(), 0)
+        dots = effects.filter(["estimate", "raw"]).to_numpy()
+        low = min(bounded["conf_low"].quantile(0.05), np.nanmin(dots), 0)
+        high = max(bounded["conf_high"].quantile(0.95), np.nanmax(dots), 0)
         ax.set_xlim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     canvas.name_axes(ax, drawing.effect, unit if named else f"{unit}, ranked by estimate")
     canvas.legend_above(ax)
@@ -287,21 +297,22 @@ def _scree(drawing: _Drawing) -> Axes:
 
 def _factors(drawing: _Drawing) -> Axes:
     """Each factor has a strip of its own, since its scale and sign mean nothing."""
-    factors = drawing.result.fit.factors
-    first = int(factors.constant and drawing.result.rank > 0)
-    values = np.asarray(factors.values)[:, first : first + 12]
-    values = np.where(np.asarray(factors.available)[:, None], values, np.nan)
-    ax = drawing.axes(max(1 + 0.7 * values.shape[1], 2.6))
+    factors = factor_frame(drawing.panel, drawing.result.fit)
+    rank = drawing.result.rank
+    factors = factors.drop(columns=factors.columns[_MOST_STRIPS:rank])
+    factors = factors.iloc[:, : min(rank, _MOST_STRIPS) + _MOST_STRIPS]
+    if factors.empty:
+        factors = factors.assign(constant=1.0)
+    ax = drawing.axes(max(1 + min(0.7 * factors.shape[1], 7), 2.6))
     dates = canvas.along_dates(ax, drawing.panel.dates)
-    for place, factor in enumerate(values.T):
+    for place, factor in enumerate(factors.to_numpy().T):
         low, high = np.nanmin(factor), np.nanmax(factor)
         scale = 0.85 / (high - low) if high - low > 1e-9 * abs(high) else 0
-        ax.plot(dates, (factor - (low + high) / 2) * scale - place, color=INK, linewidth=0.9)
+        colour = COLOURS[1] if place >= min(rank, _MOST_STRIPS) else INK
+        ax.plot(dates, (factor - (low + high) / 2) * scale - place, color=colour, linewidth=0.9)
         if low < 0 < high:
             ax.axhline(-(low + high) / 2 * scale - place, color="0.8", linewidth=0.6, zorder=0)
-    places = np.arange(values.shape[1])
-    ax.set_yticks(-places, [str(place + 1) for place in places])
-    ax.tick_params(axis="y", length=0)
+    canvas.name_rows(ax, range(0, -factors.shape[1], -1), list(factors), 24)
     canvas.name_axes(ax, drawing.panel.time_name, "Factor (each on its own scale)")
     return ax
 

@@ -1,12 +1,12 @@
 """A result as a page of text."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from jaxfcf.errors import JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import collected
 from jaxfcf.report.render.answers import Answers
 from jaxfcf.report.render.markup import Text, frame_text, number, paragraphs, printable, wrapped
 from jaxfcf.report.render.specification import variance_name
@@ -47,15 +47,10 @@ def results_text(result: Answers, options: Mapping[str, Any]) -> str:
     ]
     for name, frame in further_tables(result, options).items():
         sections.append(f"{_TITLES[name]}\n{frame_text(frame.dropna(axis=1, how='all'))}")
-    if len(result.fits) == 1:
+    if len(result.fits) == len(result.treatments) == 1:
         # Their intervals are not shown, so doubts about those would only confuse.
-        with warnings.catch_warnings(action="ignore", category=JaxfcfWarning):
-            spreads = [
-                _spread(by, result.ame(by, **options_by(by, options)))
-                for by in ("unit", "time")
-                if by == "time" or result.units_used > 1
-            ]
-        sections.append(frame_text(pd.DataFrame(spreads)))
+        with collected():
+            sections += _differences(result, options, level)
     return "\n\n".join(sections)
 
 
@@ -66,7 +61,7 @@ def further_tables(result: Answers, options: Mapping[str, Any]) -> dict[str, pd.
         tables["by_group"] = result.ame(by, **own)
     if contrast := options.get("contrast"):
         tables["contrasts"] = result.ame(by, contrast=contrast, **own)
-    if min(result.fits) < 0:
+    if result.has_placebo:
         tables["placebo"] = result.placebo(**options_by(None, options) | {"cumulative": False})
     return tables
 
@@ -90,16 +85,34 @@ def describe_average(options: Mapping[str, Any]) -> list[str]:
         phrases.append(f"where {where}" if isinstance(where, str) else "chosen cells")
     if cluster := options.get("cluster"):
         columns = [cluster] if isinstance(cluster, str) else cluster
-        phrases.append(f"clustered by {', '.join(columns)}")
+        keys = (each if isinstance(each, str) else " by ".join(each) for each in columns)
+        phrases.append(f"clustered by {', '.join(keys)}")
     if cumulative := options.get("cumulative"):
         phrases.append("on the outcome's level" if cumulative == "level" else "cumulative")
     return phrases
 
 
-def _spread(by: str, effects: pd.DataFrame) -> dict[str, Any]:
+def _differences(result: Answers, options: Mapping[str, Any], level: str) -> list[str]:
+    """How the effect differs between units, net of noise where that can be told, and by date."""
+    sections, effects, own = [], {}, options_by("unit", options)
+    clustered = own | {name: options[name] for name in ("cluster",) if name in options}
+    try:
+        spread = result.spread(**clustered)
+    except InputError:  # common slopes, or too few units
+        if result.units_used > 1:
+            effects["by unit"] = result.ame("unit", **own)
+    else:
+        title = f"Standard deviation of the units' true effects, net of noise ({level})"
+        sections.append(f"{title}\n{frame_text(spread)}")
+        effects["by unit, shrunk"] = result.ame("unit", shrink=True, **clustered)
+    effects["by date"] = result.ame("time", **options_by("time", options))
+    return [*sections, frame_text(pd.DataFrame([_range(*each) for each in effects.items()]))]
+
+
+def _range(title: str, effects: pd.DataFrame) -> dict[str, Any]:
     values = effects.set_index(effects.columns[effects.columns.get_loc("estimate") - 1])["estimate"]
     return {
-        "effects": "by unit" if by == "unit" else "by date",
+        "effects": title,
         "lowest": f"{number(values.min())} ({printable(values.idxmin())})",
         "quartile_1": values.quantile(0.25),
         "median": values.median(),
