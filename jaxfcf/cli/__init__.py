@@ -49,16 +49,17 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a label need not fit the terminal's encoding
             stream.reconfigure(errors="backslashreplace")
+    shown, warnings.showwarning = warnings.showwarning, _show_warning
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            app(arguments, prog_name="jaxfcf")
+        app(arguments, prog_name="jaxfcf")
     except InputError as error:
         _fail(str(error))
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
         _fail("There is not enough memory. Use fewer units, dates, series or bootstrap draws.")
+    finally:
+        warnings.showwarning = shown
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

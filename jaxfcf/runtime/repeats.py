@@ -1,16 +1,22 @@
 """A program without its repeated steps.
 
 Estimates that differ only in their variance repeat most of their work. XLA misses much of that, and
-then compiles and runs it once for each.
+then compiles and runs it once for each. Samples that share an array repeat all that rests on it.
 """
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, primitives
+from jax.tree_util import Partial
 
-from jaxfcf.runtime.snapshots import Snapshot
+from jaxfcf.notices import warn
+from jaxfcf.runtime.precision import run_afresh
+from jaxfcf.runtime.snapshots import Snapshot, snapshot
 from jaxfcf.runtime.tracing import hash_of
 
 _LONG = 30  # steps; a shorter function is compared whole
@@ -30,6 +36,72 @@ def without_repeats(function: Snapshot, *arguments: Any) -> Any:
         return Snapshot(constants, function.program).evaluate(merged, *arguments)
     except Exception:  # the plain program computes the same, so no change in JAX may stop a study
         return function(*arguments)
+
+
+def with_known(function: Snapshot, shapes: tuple, known: tuple) -> Snapshot:
+    """`function` of the rest of its arguments, with each step that needs only `known` done now.
+
+    `shapes` are those of all arguments. `known` is a tree like it, with None for what will vary.
+    """
+    rest = jax.tree.map(lambda k, s: s if k is None else None, known, shapes, is_leaf=_is_none)
+    try:
+        return snapshot(_remainder(function, eqx.combine(known, shapes)), *rest)
+    except Exception as error:  # the plain program computes the same
+        warn(f"Shared work is done again for each panel: {error!r}")
+        return snapshot(Partial(_completed, function, known), *rest)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _completed(function: Snapshot, known: tuple, *rest: Any) -> Any:
+    return function(*eqx.combine(known, rest))
+
+
+def _remainder(function: Snapshot, arguments: tuple) -> Callable[..., Any]:
+    """The steps that rest on an argument which is a shape, with all else as their constants."""
+    jaxpr, merger = function.program.jaxpr, _Merger()
+    outputs = merger.add(jaxpr, jaxpr.invars)
+    given = dict(zip(jaxpr.invars, [*function.constants, *jax.tree.leaves(arguments)], strict=True))
+    unknown = [name for name, value in given.items() if isinstance(value, jax.ShapeDtypeStruct)]
+    known = merger.constants | {name: given[name] for name in given if name not in unknown}
+    varying, shared = set(unknown), set(jaxpr.invars[len(function.constants) :])
+    early, late = [], []
+    for step in (part for whole in merger.steps for part in _apart(whole)):
+        inputs = {each for each in step.invars if isinstance(each, Var)}
+        if step.effects or inputs & varying:
+            varying.update(step.outvars)
+        else:
+            early.append(step)
+            shared.update(step.outvars if inputs & shared else ())
+        # Steps of constants alone stay in both, since they cost less to redo than to read.
+        if not shared.issuperset(step.outvars) or step.effects:
+            late.append(step)
+    read = [*(each for step in late for each in step.invars), *outputs]
+    settled = {each for each in read if isinstance(each, Var)} & (shared - varying - known.keys())
+    results = [each for step in early for each in step.outvars if each in settled]
+
+    def part(inputs: list, steps: list[JaxprEqn], outputs: list) -> Any:
+        unnamed = jaxpr.debug_info.with_unknown_names()
+        return jaxpr.replace(invars=inputs, eqns=steps, outvars=outputs, debug_info=unnamed)
+
+    first = functools.partial(jax.core.eval_jaxpr, part(list(known), early, results), ())
+    known |= zip(results, run_afresh(first, *known.values()), strict=True)
+    rest = part([*known, *unknown], late, outputs)
+
+    def remainder(values: list, *arguments: Any) -> Any:
+        return Snapshot(values, function.program).evaluate(rest, *arguments)
+
+    return Partial(remainder, list(known.values()))
+
+
+def _apart(step: JaxprEqn) -> list[JaxprEqn]:
+    """A barrier as one for each of its arrays, so that none seems to depend on another."""
+    if step.primitive.name != "optimization_barrier":
+        return [step]
+    pairs = zip(step.invars, step.outvars, strict=True)
+    return [step.replace(invars=[source], outvars=[result]) for source, result in pairs]
 
 
 def _is_long_call(step: JaxprEqn) -> bool:

@@ -1,8 +1,8 @@
 """One design's replications: draw, ask each estimator, and set the answers beside the truth."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 
 import equinox as eqx
 import jax
@@ -12,10 +12,11 @@ from jaxfcf.core import Estimate, Estimator, Polynomial
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.study.answers import TARGETS, Answer, Answers, Health, OwnAnswers, Questions
-from jaxfcf.study.engine.hardware import pilot_size
-from jaxfcf.study.engine.programs import Answering, entries
+from jaxfcf.study.engine.hardware import Machine, pilot_size
+from jaxfcf.study.engine.programs import Answering, entries, joined
 from jaxfcf.study.engine.schedule import Record
-from jaxfcf.study.engine.tuned import Batch, DrawnAndTuned, Tuned
+from jaxfcf.study.engine.settings import study_settings
+from jaxfcf.study.engine.tuned import Batch, DrawnAndTuned, Tuned, batches
 from jaxfcf.study.request import Request
 from jaxfcf.study.sampling import (
     TICKET,
@@ -23,7 +24,6 @@ from jaxfcf.study.sampling import (
     Sampler,
     Truths,
     blaming,
-    draw,
     sample_sum,
     tickets_of,
 )
@@ -39,26 +39,22 @@ class _Own:
     """An estimator that is a function, with the face of `Tuned`. It has a program of its own."""
 
     def __init__(self, program: Answering) -> None:
-        self._program, self.traced = program, program.function
+        self.program, self.traced = program, program.function
         self.outputs = self.traced.program.outputs
 
     def tune(self, pilot: Sequence[Batch]) -> None:
-        self._program.prepare(self._program.machine.devices[0])
+        self.program.prepare(self.program.machine.devices[0])
 
-    def __call__(self, device: jax.Device, rows: np.ndarray, samples: Any, _: Any) -> list:
+    def __call__(self, device: jax.Device, batch: Batch) -> list[Answers]:
         try:
-            return self._program(device, rows, samples)
+            return self.program(device, batch.rows, batch.samples)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if isinstance(error, InputError) or not self.traced.program.facts.calls_python:
                 raise
         # Its Python code raised. That costs it the replications in which it does, and no others.
-        if len(rows) == 1:
-            return [np.full((1, *leaf.shape), np.nan) for leaf in jax.tree.leaves(self.outputs)]
-        return _joined([self(device, row[None], samples, None) for row in rows])
-
-
-def _joined(parts: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
-    return [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
+        if len(batch.rows) == 1:
+            return jax.tree.map(lambda leaf: np.full((1, *leaf.shape), np.nan), self.outputs)
+        return joined([self(device, batch._replace(rows=row[None])) for row in batch.rows])
 
 
 def _sharing_factors(estimators: dict[str, Estimator]) -> list[tuple[str, ...]]:
@@ -74,11 +70,9 @@ def _sharing_factors(estimators: dict[str, Estimator]) -> list[tuple[str, ...]]:
 
 
 class Contest:
-    """Making one traces the design, and `enter` traces the estimators. That finds their faults.
+    """Making one traces the design, and `enter` traces the estimators. That finds their faults."""
 
-    Every call needs x64 on.
-    """
-
+    @study_settings()
     def __init__(self, label: str, design: Design, request: Request) -> None:
         self.label, self.design, self.request = label, design, request
         with blaming(f"the design {label!r}", "A design takes one key, draws with jax.random"):
@@ -100,6 +94,7 @@ class Contest:
                 f"or of targets= (now {list(targets)}), and each of targets= needs a truth."
             )
 
+    @study_settings()
     def enter(self) -> None:
         """Trace the estimators."""
         fitted = {k: v for k, v in self.contenders.items() if isinstance(v, Estimator)}
@@ -123,7 +118,7 @@ class Contest:
             reasons = " ".join(f"{name}: {why}" for name, why in self.inapplicable.items())
             raise InputError(f"No estimator applies to the design {self.label!r}. {reasons}")
         outputs = entries([entrant.outputs for entrant in self.entrants.values()])
-        self.task_size = self.request.machine.sizes(entries(self.sampler.sample), outputs)[1]
+        self.task_size = self.request.machine.task(entries(self.sampler.sample), outputs)
 
     def _entrant(self, labels: tuple[str, ...]) -> Tuned | _Own:
         request, sampler, size = self.request, self.sampler, self.drawing.size
@@ -134,12 +129,13 @@ class Contest:
         targets = {name: (TARGETS | request.targets)[name] for name in sampler.truths}
         ask = Questions(targets, request.variance_arrays, request.level, sampler.generator)
         estimators = frozen(tuple(self.contenders[label] for label in labels))
-        settings = (estimators, ask, (sampler.sample, TICKET), request.machine)
+        settings = (estimators, ask, (sampler.sample, TICKET), request.machine, size)
         facts = sampler.traced.program.facts
-        if facts.calls_python or facts.runs_alone:
-            return Tuned(*settings, size)
-        task = request.machine.sizes(entries(sampler.sample))[1]
-        return DrawnAndTuned(self.drawing, *settings, max(task, size))
+        # Named estimators read one draw, so that no digit of one depends on which others are there.
+        shares = request.estimators[labels[0]] is not None
+        if shares or request.machine.vectorised or facts.calls_python or facts.runs_alone:
+            return Tuned(*settings)
+        return DrawnAndTuned(self.drawing, *settings)
 
     def _require_shapes(self, answers: dict[str, list[Answer]]) -> None:
         units, periods = self.sampler.sample.y.shape
@@ -178,27 +174,29 @@ class Contest:
             if holds_user_code(own if isinstance(entrant, _Own) else (own, shared)):
                 yield labels, entrant.traced
 
-    def _batches(
-        self, device: jax.Device, seed: int, first: int, count: int
-    ) -> Iterator[tuple[Batch, Truths]]:
-        for start in range(0, count, self.drawing.size):
-            length = min(self.drawing.size, count - start)
-            yield draw(self.drawing, device, seed, first + start, length)
+    def prepare(self, submit: Callable[..., Future]) -> list[Future]:
+        """Start to compile. The pilot's samples go when the last of these steps has finished."""
+        pilot = submit(self.pilot)
+        return [
+            submit(lambda entrant: entrant.tune(pilot.result()), entrant)
+            for entrant in self.entrants.values()
+        ]
 
-    def pilot(self) -> list[Batch]:
-        """The samples that the shortcuts are chosen on."""
-        count = pilot_size(entries(self.sampler.sample))
-        drawn = self._batches(self.request.machine.devices[0], _PILOT_SEED, 0, count)
-        return [batch for batch, _ in drawn]
+    def pilot(self, machine: Machine | None = None) -> list[Batch]:
+        """The samples that the plans are chosen on, drawn on the study's machine or on this one."""
+        drawing = self.drawing if machine is None else self.sampler.program(machine)
+        tickets = tickets_of(_PILOT_SEED, 0, pilot_size(entries(self.sampler.sample)))
+        drawn = batches(drawing, drawing.machine.devices[0], tickets)
+        return [batch.trimmed() if drawing.machine.vectorised else batch for batch, _ in drawn]
 
+    @study_settings()
     def run(self, device: jax.Device, first: int, count: int) -> Record:
         """Replications first … first + count − 1. docs/studies.md lists the arrays."""
         layout = (self.sampler.truths, [entrant.outputs for entrant in self.entrants.values()])
-        shapes, structure = jax.tree.flatten(layout)
+        none = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), layout)
         sums: list[float] | None = [] if self.sampler.traced.program.facts.calls_python else None
-        parts = [[np.empty((0, *leaf.shape), leaf.dtype) for leaf in shapes]]
-        parts += self._parts(device, first, count, sums)
-        truths, outputs = jax.tree.unflatten(structure, _joined(parts))
+        parts = list(self._parts(device, tickets_of(self.request.seed, first, count), sums))
+        truths, outputs = joined(parts or [none])
         found = {
             label: answers
             for labels, each in zip(self.entrants, outputs, strict=True)
@@ -209,29 +207,19 @@ class Contest:
         return record if sums is None else record | {SAMPLE_SUM: np.array(sums)}
 
     def _parts(
-        self, device: jax.Device, first: int, count: int, sums: list[float] | None
-    ) -> Iterator[list[np.ndarray]]:
-        """The leaves of the truths and of all answers, batch by batch. It adds to `sums`."""
-        entrants, seed = list(self.entrants.values()), self.request.seed
-        repeated = len(self.sampler.truths)  # leaves that an entrant which draws puts first
-        drawing = [each for each in entrants if isinstance(each, DrawnAndTuned)]
-        if len(drawing) == len(entrants):
-            size = drawing[0].size
-            for start in range(0, count, size):
-                rows = np.arange(min(size, count - start))
-                tickets = tickets_of(seed, first + start, size)
-                leaves, *others = (each(device, rows, None, tickets) for each in drawing)
-                yield leaves + [leaf for other in others for leaf in other[repeated:]]
+        self, device: jax.Device, tickets: np.ndarray, sums: list[float] | None
+    ) -> Iterator[tuple[Truths, list[list[Answers]]]]:
+        """The truths and each entrant's answers, batch by batch. It adds to `sums`."""
+        first, *_ = entrants = self.entrants.values()
+        if isinstance(first, DrawnAndTuned) and (both := first.drawn(device, tickets)):
+            yield both[0], [both[1]]
             return
-        for (rows, samples, tickets), truths in self._batches(device, seed, first, count):
+        for batch, truths in batches(self.drawing, device, tickets):
             if sums is not None:
-                arrays = jax.tree.leaves(jax.device_get(samples))
-                sums += [sample_sum([array[row] for array in arrays]) for row in rows]
-            leaves = [np.asarray(truth)[rows] for truth in jax.tree.leaves(truths)]
-            for each in entrants:
-                found = each(device, rows, samples, tickets)
-                leaves += found[repeated:] if each in drawing else found
-            yield leaves
+                arrays = jax.tree.leaves(jax.device_get(batch.samples))
+                sums += [sample_sum([array[row] for array in arrays]) for row in batch.rows]
+            own = {name: np.asarray(truth)[batch.rows] for name, truth in truths.items()}
+            yield own, [entrant(device, batch) for entrant in entrants]
 
     def _record(self, count: int, truths: Truths, found: list[Answers]) -> Record:
         none = [np.full(count, value) for value in _NO_FIT]

@@ -16,8 +16,8 @@ from jaxfcf.runtime import KeepsPrecision
 from jaxfcf.runtime.snapshots import Snapshot, current, float32_constants, holds_user_code
 from jaxfcf.runtime.threefry import THREEFRY_4X32
 from jaxfcf.study.engine.hardware import Machine
-from jaxfcf.study.engine.programs import Drawing, entries
-from jaxfcf.study.engine.tuned import Batch
+from jaxfcf.study.engine.programs import Drawing, entries, taken
+from jaxfcf.study.engine.settings import study_settings
 
 Design = Callable[[PRNGKeyArray], tuple[Any, Any]]
 Ticket = UInt32[Array, " 3"]  # the two words of a seed, and the number of a replication
@@ -91,12 +91,15 @@ class _Draw(eqx.Module):
                 "The first thing a design returns must be Sample(y, d, x, controls, instrument), "
                 f"where the last two are optional. It was {kind_of(sample)}."
             ) from error
-        sample = jax.tree.map(lambda a: jnp.asarray(a, self.dtype), checked_sample(sample))
+        sample = jax.tree.map(self._rounded, checked_sample(sample))
         truths = truth if isinstance(truth, Mapping) else {"overall": truth}
         return sample, {
             name: jnp.asarray(as_numbers(f"The truth of {name!r}", value), float)
             for name, value in truths.items()
         }
+
+    def _rounded(self, array: Array) -> Array:
+        return jnp.asarray(array, self.dtype if jnp.issubdtype(array.dtype, jnp.floating) else None)
 
 
 class Sampler(KeepsPrecision):
@@ -131,14 +134,15 @@ class Sampler(KeepsPrecision):
             )
 
     def program(self, machine: Machine) -> Drawing:
-        return Drawing(self.traced, machine, machine.sizes(entries(self.sample))[0])
+        return Drawing(self.traced, machine, machine.batch(entries(self.sample)))
 
     def replay(self, replication: int, machine: Machine) -> tuple[Sample, Truths]:
         """One replication, by the program that the study ran."""
-        self.traced.program.require_intact()
-        drawing = self.program(machine)
-        (_, samples, _), truths = draw(drawing, machine.devices[0], self.seed, replication, 1)
-        return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[0]), (samples, truths))
+        with study_settings():
+            self.traced.program.require_intact()
+            ticket = tickets_of(self.seed, replication, 1)
+            ((rows, drawn),) = self.program(machine)(machine.devices[0], ticket)
+            return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[0]), taken(drawn, rows))
 
 
 def _is_rounded(array: Any) -> bool:
@@ -151,15 +155,6 @@ def tickets_of(seed: int, first: int, count: int) -> UInt32[np.ndarray, "count 3
     tickets = np.empty((count, 3), np.uint32)
     tickets[:, :2], tickets[:, 2] = divmod(seed, 2**32), first + np.arange(count)
     return tickets
-
-
-def draw(
-    drawing: Drawing, device: jax.Device, seed: int, first: int, count: int
-) -> tuple[Batch, Truths]:
-    """At most a batch of replications, with their truths."""
-    rows, tickets = np.arange(count), tickets_of(seed, first, drawing.size)
-    samples, truths = drawing(device, rows, tickets)
-    return (rows, samples, tickets), truths
 
 
 def sample_sum(sample: Sample | list[np.ndarray]) -> float:

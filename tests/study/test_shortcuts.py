@@ -151,7 +151,7 @@ def test_a_batch_as_on_a_gpu_gives_the_results_of_the_cpu():
 
 def test_a_batch_lowers_for_cuda_without_host_callbacks():
     contest, tuned = contest_of(awkward, vectorised=True)
-    for program in (contest.drawing, tuned.program(tuned.shortcut)):
+    for program in (contest.drawing, tuned.program(tuned.plan)):
         constants, inputs = program.function.constants, program.function.program.jaxpr.invars
         leaves = [np.zeros((60, *v.aval.shape), v.aval.dtype) for v in inputs[len(constants) :]]
         exported = jax.export.export(jax.jit(program.batch), platforms=["cuda"])(
@@ -169,7 +169,7 @@ def test_the_pilot_finds_what_is_usual_and_backs_off_where_a_fit_fails():
     for design, normal_equations in ((awkward, True), (repeated_control, False)):
         contest, tuned = contest_of(design)
         tuned.tune(contest.pilot())
-        assert tuned.shortcut == Shortcut(2, True, True, normal_equations)
+        assert tuned.plan == Shortcut(2, True, True, normal_equations)
 
 
 def test_programs_that_could_deadlock_run_alone():

@@ -10,11 +10,14 @@ import psutil
 
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
 from jaxfcf.study.engine import cgroups
 
 _CACHED_ENTRIES = 2**19  # numbers that stay in a CPU's cache between being drawn and being fitted
 _TASK_ENTRIES = 2**24  # numbers in a thread's task: a fraction of a second on a core
-_LARGEST_TASK = 512
+_LARGEST_TASK, _LARGEST_BATCH = 512, 2048
+_USUAL_NEED = 10  # times its sample, for a vectorised fit; the compiler then tells the real need
+_MEMORY_SHARE = 0.8  # the rest is left to libraries' workspace, and to gaps between arrays
 _PILOT_ENTRIES, _LARGEST_PILOT = 2**24, 20
 
 
@@ -54,20 +57,29 @@ def pilot_size(entries: int) -> int:
     return min(max(_PILOT_ENTRIES // entries, 2), _LARGEST_PILOT)
 
 
+def power_of_two(most: float) -> int:
+    """The largest up to `most`, and at least 1. A small change in memory then alters no size."""
+    return 1 << max(int(most), 1).bit_length() - 1
+
+
 @dataclasses.dataclass(frozen=True)
 class Machine:
     """Where batches run. A CPU takes a batch's samples in turn; a GPU takes them all at once."""
 
     devices: tuple[jax.Device, ...]
-    batch_size: int | None  # as the user set it
+    batch_size: int | None  # the most that the user allows
     vectorised: bool
+    memory: float  # the bytes that were free on each device when the work began
+    _told: dict[str, object] = dataclasses.field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, device: str | Sequence[jax.Device] | None, batch_size: int | None) -> "Machine":
         if batch_size is not None:
             require_count("batch_size", batch_size)
         devices = find_devices(device)
-        return cls(devices, batch_size, devices[0].platform != "cpu")
+        return cls(
+            devices, batch_size, devices[0].platform != "cpu", min(map(free_memory, devices))
+        )
 
     @property
     def _on_cpu(self) -> bool:
@@ -75,27 +87,34 @@ class Machine:
 
     @property
     def workers(self) -> int:
-        """The threads that hand out work."""
-        return max(core_count() if self._on_cpu else 1, len(self.devices))
+        """The threads that hand out work. A GPU has two, so that it runs while one fetches."""
+        return max(core_count(), len(self.devices)) if self._on_cpu else 2 * len(self.devices)
 
-    def sizes(self, entries: int, outputs: int = 0) -> tuple[int, int]:
-        """How many samples of so many numbers are in memory at once, and are a thread's task."""
-        fitting = _TASK_ENTRIES // (entries + 16 * outputs)
-        task = self.batch_size or min(max(fitting, 1), _LARGEST_TASK) * (1 + 3 * self.vectorised)
-        at_once = task if self.vectorised else min(max(_CACHED_ENTRIES // entries, 1), 256)
-        self.require_memory(8 * (entries * at_once + 2 * outputs * task))
-        return at_once, task
+    @property
+    def room(self) -> float:
+        """The bytes that each thread's batch may take."""
+        return _MEMORY_SHARE * self.memory / (self.workers if self._on_cpu else 2)
 
-    def require_memory(self, each: int) -> None:
-        """Refuse work that takes so many bytes in each thread."""
-        needed, free = each * (self.workers if self._on_cpu else 1), free_memory(self.devices[0])
-        if needed > free:
-            raise self.too_large(
-                f"needs {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} are free"
-            )
+    def batch(self, entries: int) -> int:
+        """How many samples of so many numbers are in memory at once. A program may take fewer."""
+        fitting = power_of_two(self.room / (8 * entries * _USUAL_NEED))
+        if self.vectorised:
+            return min(self.batch_size or _LARGEST_BATCH, fitting)
+        return min(max(_CACHED_ENTRIES // entries, 1), 256, fitting)
 
-    def too_large(self, cause: str) -> InputError:
-        return InputError(
-            f"A batch {cause}. Lower batch_size, or if that is small already, use smaller panels "
-            "or fewer cores."
-        )
+    def task(self, entries: int, outputs: int) -> int:
+        """How many samples a thread takes at a time, if each gives so many numbers."""
+        wanted = self.batch(entries) if self.vectorised else usual_task(entries, outputs)
+        if self.batch_size and not self.vectorised:
+            wanted = self.batch_size
+        return min(wanted, power_of_two(self.room / (8 * max(outputs, 1) * _USUAL_NEED)))
+
+    def tell_once(self, subject: str, notice: str) -> None:
+        """Warn, unless this study has already spoken of the subject."""
+        if self._told.setdefault(subject, first := object()) is first:
+            warn(notice)
+
+
+def usual_task(entries: int, outputs: int = 0) -> int:
+    """How many samples of so many numbers keep a core busy for a fraction of a second."""
+    return min(max(_TASK_ENTRIES // (entries + 16 * outputs), 1), _LARGEST_TASK)

@@ -5,26 +5,29 @@ import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxfcf.errors import InputError
 from jaxfcf.runtime.compiler import compiler_options, staying_a_loop
 from jaxfcf.runtime.draws import with_quick_draws
+from jaxfcf.runtime.gpus import placed_on
 from jaxfcf.runtime.repeats import without_repeats
 from jaxfcf.runtime.snapshots import Snapshot
-from jaxfcf.study.engine.hardware import Machine
+from jaxfcf.study.engine.hardware import Machine, power_of_two
+from jaxfcf.study.engine.settings import study_settings
 
 Rows = Int[np.ndarray, " rows"]
 
 _KEPT_EXECUTABLES = 128
 _executables: OrderedDict[tuple, "_Once"] = OrderedDict()
 _executables_lock = threading.Lock()
-_alone = threading.Lock()  # held by a program that could deadlock beside another of its kind
+_alone = threading.Lock()  # held by a program that could deadlock or lack memory beside another
 
 
 class _Once:
@@ -53,15 +56,58 @@ def entries(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
-class Batched:
-    """`function(*arguments)` for rows of the arguments, which have a first axis of length `size`.
+def joined(parts: Sequence[PyTree]) -> PyTree:
+    """Like trees of arrays, end to end."""
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *all: np.concatenate(all), *parts)
 
-    Programs that trace alike share an executable, which is compiled at its first use on a device.
+
+_take = jax.jit(lambda leaves, rows: [leaf[rows] for leaf in leaves])
+
+
+def taken(tree: PyTree, rows: Rows) -> PyTree:
+    """These rows of each array. Those that are on a device stay there."""
+    leaves, structure = jax.tree.flatten(tree)
+    on_device = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    found = iter(_take(on_device, rows.astype(np.int32)) if on_device else ())
+    return structure.unflatten(next(found) if isinstance(a, jax.Array) else a[rows] for a in leaves)
+
+
+class CompileError(InputError):
+    """The compiler refused a program."""
+
+
+class _OutOfMemoryError(Exception):
+    """The device lacked memory, while it compiled or ran a program."""
+
+
+class Compiled(NamedTuple):
+    """A program for one device, at a size that fits there."""
+
+    executable: Any
+    size: int
+    need: int  # bytes
+    alone: bool  # it fits only if no other batch runs beside it
+
+
+class Batched:
+    """`function(*arguments)` for rows of the arguments, at most `size` at a time.
+
+    The size falls if memory is short. Programs that trace alike share an executable, which is
+    compiled at its first use on a device. One that does not compile is tried as a plain loop,
+    unless it is `optional`.
     """
 
-    def __init__(self, function: Snapshot, machine: Machine, size: int) -> None:
+    def __init__(
+        self, function: Snapshot, machine: Machine, size: int, optional: bool = False
+    ) -> None:
         self.function, self.machine, self.size = function, machine, size
-        self._ready = {device: _Once() for device in machine.devices}
+        self._optional, self._plain, self._alone = optional, False, False
+        self._lock = threading.RLock()
+        self._ready: dict[jax.Device, tuple[Compiled, list[Array]]] = {}
+
+    @property
+    def _vectorised(self) -> bool:
+        return self.machine.vectorised and not self._plain
 
     def _one(self, function: Snapshot, *arguments: Any) -> list[Array]:
         raise NotImplementedError
@@ -69,7 +115,7 @@ class Batched:
     def batch(self, constants: list[Array], rows: Array, count: Array, leaves: list) -> list[Array]:
         """The outputs of the first `count` of `rows`, each in its row. The others are arbitrary."""
         one = jax.jit(lambda row: self._one(Snapshot(constants, self.function.program), *row))
-        if self.machine.vectorised:
+        if self._vectorised:
             return jax.vmap(one)(leaves)
 
         def step(position: Array, outputs: list[Array]) -> list[Array]:
@@ -79,68 +125,150 @@ class Batched:
             return list(map(put, outputs, found))
 
         shapes = one.eval_shape([jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in leaves])
-        empty = [jnp.zeros((self.size, *each.shape), each.dtype) for each in shapes]
+        empty = [jnp.zeros((len(rows), *each.shape), each.dtype) for each in shapes]
         return jax.lax.fori_loop(np.uint32(0), count, step, empty)
 
-    def prepare(self, device: jax.Device) -> tuple[Any, list[Array]]:
-        """The executable for a device, and the function's constants on it."""
+    def prepare(self, device: jax.Device) -> tuple[Compiled, list[Array]]:
+        """The program for a device, and the function's constants on it."""
+        with self._lock:
+            if device not in self._ready:
+                compiled = self.compiled(device)
+                with study_settings(self._x64):
+                    self._ready[device] = compiled, jax.device_put(self.function.constants, device)
+            return self._ready[device]
 
-        def ready() -> tuple[Any, list[Array]]:
-            facts = self.function.program.facts
-            key = (type(self), facts.digest, self.size, self.machine.vectorised, device)
-            once = _Once() if facts.calls_python else _shared(key)
-            executable, memory = once.get(lambda: self._compile(device))
-            if memory is not None:
-                self.machine.require_memory(memory.temp_size_in_bytes + memory.output_size_in_bytes)
-            return executable, jax.device_put(self.function.constants, device)
+    @property
+    def _x64(self) -> bool:
+        return self.function.program._x64
 
-        return self._ready[device].get(ready)
+    def compiled(self, device: jax.Device) -> Compiled:
+        """The program at the largest size, up to the present one, whose need the machine meets."""
+        while True:
+            try:
+                executable = self._executable(device)
+            except _OutOfMemoryError as error:
+                self._make_room(error)
+                continue
+            except CompileError as error:
+                if self._optional or self._plain:
+                    raise
+                self._plain = True
+                self.machine.tell_once("compiling", slower_notice(error))
+                continue
+            scratch, rows = _needs(executable)
+            need, room = scratch + rows, self.machine.room
+            if need <= room or (self.size == 1 and need <= self.machine.memory):
+                return Compiled(executable, self.size, need, self._alone or need > room)
+            if self.size == 1:
+                free = self.machine.memory
+                raise _too_large(f"needs {need / 2**30:,.2f} GiB, and {free / 2**30:,.2f} are free")
+            fixed = 0 if self._vectorised else scratch  # a loop reuses it for each row
+            self.size = power_of_two(self.size * (room - fixed) / (need - fixed))
 
-    def _compile(self, device: jax.Device) -> tuple[Any, Any]:
+    def _make_room(self, error: Exception) -> None:
+        """Halve the batch, or at last let it have the device to itself."""
+        if self.size == 1 and self._alone:
+            raise _too_large("does not fit in the device's memory") from error
+        self.size, self._alone = max(self.size // 2, 1), self.size == 1
+        self._ready.clear()
+
+    def _executable(self, device: jax.Device) -> Any:
+        facts = self.function.program.facts
+        key = (type(self), facts.digest, self.size, self.machine.vectorised, self._plain, device)
+        try:
+            with study_settings(self._x64):
+                once = _Once() if facts.calls_python else _shared(key)
+                return once.get(lambda: self._compile(device))
+        except Exception as error:  # a rule of lowering can fail in any way
+            if "out of memory" in str(error).lower():
+                raise _OutOfMemoryError from error
+            cause = str(error).strip().partition("\n")[0][:300]
+            raise CompileError(f"A program does not compile for {device}: {cause}") from error
+
+    def _compile(self, device: jax.Device) -> Any:
         program, fixed = self.function.program, len(self.function.constants)
-        shaped = functools.partial(
-            jax.ShapeDtypeStruct, sharding=jax.device_put(0, device).sharding
-        )
+        shaped = functools.partial(jax.ShapeDtypeStruct, sharding=placed_on(device))
         inputs = [variable.aval for variable in program.jaxpr.invars]
-        lowered = jax.jit(self.batch).lower(
+        lowered = jax.jit(
+            functools.partial(self.batch)
+        ).lower(  # anew, since `_plain` can change
             [shaped(a.shape, a.dtype, weak_type=a.weak_type) for a in inputs[:fixed]],
             shaped((self.size,), np.uint32),
             shaped((), np.uint32),
             [shaped((self.size, *a.shape), a.dtype) for a in inputs[fixed:]],
         )
         # It gets one core, since the others have batches of their own.
-        options = compiler_options(device.platform, True, program.facts.barrier_in_loop)
-        try:
-            executable = lowered.compile(options)
-        except jax.errors.JaxRuntimeError:  # JAX's own settings are slower, and better tested
-            executable = lowered.compile()
-        return executable, executable.memory_analysis()
+        if options := compiler_options(device.platform, True, program.facts.barrier_in_loop):
+            # JAX's own settings are slower, and better tested.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(options)
+        return lowered.compile()
 
-    def _run(self, device: jax.Device, rows: Rows, arguments: PyTree) -> list[Array]:
-        executable, constants = self.prepare(device)
-        order = np.zeros(self.size, np.uint32)
-        order[: len(rows)] = rows
+    def _parts(
+        self, device: jax.Device, rows: Rows, arguments: PyTree
+    ) -> Iterator[tuple[Rows, list[Array]]]:
+        """The outputs for one batch of the rows after another, and where in them those rows are."""
+        leaves = jax.tree.leaves(arguments)
+        while len(rows):
+            compiled, constants = self.prepare(device)
+            part, rest = rows[: compiled.size], rows[compiled.size :]
+            try:
+                found = self._run(device, compiled, constants, part, leaves)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                with self._lock:
+                    if compiled is self._ready.get(device, [None])[0]:  # no thread was quicker
+                        self._alone |= compiled.alone
+                        self._make_room(error)
+                continue
+            yield found
+            rows = rest
+
+    def _run(
+        self, device: jax.Device, compiled: Compiled, constants: list, rows: Rows, leaves: list
+    ) -> tuple[Rows, list[Array]]:
         risky = self.function.program.facts.runs_alone or self.machine.vectorised
-        try:
-            with _alone if risky and device.platform == "cpu" else contextlib.nullcontext():
-                leaves = jax.tree.leaves(arguments)
-                outputs = executable(constants, order, np.uint32(len(rows)), leaves)
-                return jax.block_until_ready(outputs)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" in str(error):
-                raise self.machine.too_large("does not fit in the device's memory") from error
-            raise
+        alone = compiled.alone or (risky and device.platform == "cpu")
+        with _alone if alone else contextlib.nullcontext(), study_settings(self._x64):
+            if len(leaves[0]) != compiled.size:
+                rows, leaves = np.arange(len(rows)), taken(leaves, np.resize(rows, compiled.size))
+            order = np.resize(rows, compiled.size).astype(np.uint32)
+            outputs = compiled.executable(constants, order, np.uint32(len(rows)), leaves)
+            return rows, jax.block_until_ready(outputs)
+
+
+def _needs(executable: Any) -> tuple[int, int]:
+    """The bytes of a program's scratch space, and of its arguments and outputs."""
+    if (memory := executable.memory_analysis()) is None:
+        return 0, 0
+    return memory.temp_size_in_bytes, memory.argument_size_in_bytes + memory.output_size_in_bytes
+
+
+def _too_large(cause: str) -> InputError:
+    return InputError(f'A single sample {cause}. Use smaller panels, or dtype="float32".')
+
+
+def slower_notice(error: CompileError) -> str:
+    """What a user is told when a plain program stands in for a tuned one."""
+    return (
+        "A tuned program did not compile, so a plain one takes its place. It is slower, and gives "
+        f"the same results. Please report this, with the output of `jaxfcf doctor`. {error}"
+    )
 
 
 class Drawing(Batched):
     """A design. Its samples stay on the device."""
 
     def _one(self, function: Snapshot, *arguments: Any) -> list[Array]:
-        return jax.tree.leaves(with_quick_draws(function, *arguments))
+        drawn = function(*arguments) if self._plain else with_quick_draws(function, *arguments)
+        return jax.tree.leaves(drawn)
 
-    def __call__(self, device: jax.Device, rows: Rows, *arguments: Any) -> PyTree:
+    def __call__(self, device: jax.Device, tickets: np.ndarray) -> Iterator[tuple[Rows, PyTree]]:
+        """One batch after another: the rows in use, and the outputs, which may have more rows."""
         structure: Any = jax.tree.structure(self.function.program.outputs)
-        return structure.unflatten(self._run(device, rows, arguments))
+        for rows, leaves in self._parts(device, np.arange(len(tickets)), tickets):
+            yield rows, structure.unflatten(leaves)
 
 
 class Answering(Batched):
@@ -154,19 +282,20 @@ class Answering(Batched):
         return places
 
     def _one(self, function: Snapshot, *arguments: Any) -> list[Array]:
-        outputs = without_repeats(function, *arguments)
+        outputs = function(*arguments) if self._plain else without_repeats(function, *arguments)
         leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(outputs)]
         return [jnp.concatenate([leaves[k] for k in places]) for places in self._by_type.values()]
 
-    def __call__(self, device: jax.Device, rows: Rows, *arguments: Any) -> list[np.ndarray]:
-        """The leaves of the outputs, for these rows."""
-        shapes = jax.tree.leaves(self.function.program.outputs)
+    def __call__(self, device: jax.Device, rows: Rows, *arguments: Any) -> PyTree:
+        """The outputs for these rows, as NumPy arrays."""
+        shapes, structure = jax.tree.flatten(self.function.program.outputs)
+        parts = self._parts(device, rows, arguments)
+        packs = joined([[np.asarray(pack)[used] for pack in part] for used, part in parts])
         leaves = {}
-        packs = self._run(device, rows, arguments)
-        for places, packed in zip(self._by_type.values(), packs, strict=True):
-            columns, start = np.asarray(packed)[rows], 0
+        for places, columns in zip(self._by_type.values(), packs, strict=True):
+            start = 0
             for place in places:
                 end = start + math.prod(shapes[place].shape)
                 leaves[place] = columns[:, start:end].reshape(len(rows), *shapes[place].shape)
                 start = end
-        return [leaves[place] for place in range(len(shapes))]
+        return structure.unflatten(leaves[place] for place in range(len(shapes)))

@@ -1,47 +1,199 @@
-"""Fits of many samples: by the shortcut that a pilot finds, and exactly where that one fails."""
+"""Fits of many samples: by the plan that a pilot finds, and exactly where that one fails."""
 
-import dataclasses
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfcf.arrays import Fit
-from jaxfcf.arrays.plans import (
-    USUAL,
-    Shortcut,
-    boldest,
-    has_complete_panels,
-    quick_fits,
-    usual_shortcut,
-)
+from jaxfcf.arrays.plans import USUAL, boldest, quick_fits, usual_shortcut
+from jaxfcf.arrays.plans import Shortcut as Plan
 from jaxfcf.core import Estimator, Sample
+from jaxfcf.core.factors.roles import moving_series
 from jaxfcf.runtime.draws import with_quick_draws
+from jaxfcf.runtime.repeats import with_known
 from jaxfcf.runtime.snapshots import Snapshot, current, snapshot
-from jaxfcf.study.engine.hardware import Machine
-from jaxfcf.study.engine.programs import Answering, Drawing, Rows
+from jaxfcf.study.engine.hardware import Machine, usual_task
+from jaxfcf.study.engine.programs import (
+    Answering,
+    CompileError,
+    Drawing,
+    Rows,
+    entries,
+    slower_notice,
+    taken,
+)
+from jaxfcf.study.engine.settings import study_settings
 
 _LIKELY_RANK = 2  # the first trace, which finds faults, is of use again if this is right
+_EXACT_SHARE = 16  # a vectorised exact program takes this part of a batch; few samples need it
 
-Batch = tuple[Rows, Sample, Any]  # the rows in use, their samples, and what `ask` gets with each
+
+class Batch(NamedTuple):
+    """Samples, and what a question gets with each. The arrays may have rows that are not in use."""
+
+    rows: Rows
+    samples: Sample
+    given: Any
+
+    def trimmed(self) -> "Batch":
+        """The rows in use, alone."""
+        return Batch(np.arange(len(self.rows)), *taken(self[1:], self.rows))
+
+
+def batches(
+    drawing: Drawing, device: jax.Device, tickets: np.ndarray
+) -> Iterator[tuple[Batch, PyTree]]:
+    """The samples of these tickets, a batch at a time, with their truths."""
+    for rows, (samples, truths) in drawing(device, tickets):
+        given = np.resize(tickets[: len(rows)], (len(samples.y), *tickets.shape[1:]))
+        yield Batch(rows, samples, given), truths
+        tickets = tickets[len(rows) :]
+
+
+def _is_exact(plan: Plan) -> bool:
+    return plan.width is None
+
+
+def fallbacks(plan: Plan) -> list[Plan]:
+    """The plans that take, in turn, the samples which this one cannot vouch for."""
+    if _is_exact(plan):
+        return [Plan()] if plan.complete else []
+    return [Plan(complete=True), Plan()] if plan.complete else [Plan()]
 
 
 class _Attempt(eqx.Module):
-    """One sample's answers by a shortcut, after whether they can be trusted."""
+    """One sample's answers by a plan, after whether they can be trusted."""
 
     estimators: tuple[Estimator, ...]
     ask: Callable[[Fit, Any], PyTree]
-    shortcut: Shortcut
+    plan: Plan
     retry: bool
 
     def __call__(self, sample: Sample, given: Any) -> tuple[Bool[Array, ""], list[PyTree]]:
-        trusted, fits = quick_fits(sample, self.estimators, self.shortcut, self.retry)
+        trusted, fits = quick_fits(sample, self.estimators, self.plan, self.retry)
+        if _is_exact(self.plan) and self.plan.complete:
+            prepared = self.estimators[0].prepared(sample)
+            panels = [prepared.x, moving_series(prepared) if self.estimators[0].augment else None]
+            for panel in jax.tree.leaves(panels):
+                trusted &= ~jnp.isnan(panel).any()
         with jax.default_matmul_precision("highest"):
             return trusted, [self.ask(fit, given) for fit in fits]
+
+
+class Tuned:
+    """`ask(fit, given)` for each of some estimators that differ in their basis alone.
+
+    Making one traces it for the `shapes` of a sample and of what is given, which finds its faults.
+    An exact program is compiled only if a sample needs it. `shared` holds the arrays that are the
+    same in every sample, and that batches therefore lack.
+    """
+
+    def __init__(
+        self,
+        estimators: tuple[Estimator, ...],
+        ask: Callable[[Fit, Any], PyTree],
+        shapes: tuple[Sample, Any],
+        machine: Machine,
+        size: int,
+        shared: Sample | None = None,
+    ) -> None:
+        self._estimators, self._ask, self._shapes, self._shared = estimators, ask, shapes, shared
+        self._machine, self._size, self._x64 = machine, size, jax.config.read("jax_enable_x64")
+        self._programs: dict[Plan, Answering] = {}
+        self._lock = threading.Lock()
+        prepared = jax.eval_shape(lambda sample: estimators[0].prepared(sample), shapes[0])
+        self.plan = self._first = boldest(prepared, estimators[0], _LIKELY_RANK)
+        self.traced = self._attempt(self.plan)
+        self.outputs = self.traced.program.outputs[1]
+
+    def _retries(self, plan: Plan) -> bool:
+        return not self._machine.vectorised or _is_exact(plan)
+
+    def _attempt(self, plan: Plan) -> Snapshot:
+        attempt = _Attempt(self._estimators, self._ask, plan, self._retries(plan))
+        return current(attempt, *self._shapes)
+
+    def _batched(self, plan: Plan, attempt: Snapshot) -> Answering:
+        if self._shared is not None:
+            attempt = with_known(attempt, self._shapes, (self._shared, None))
+        few = self._machine.vectorised and _is_exact(plan) and not _is_exact(self.plan)
+        size = max(self._size // _EXACT_SHARE, 1) if few else self._size
+        return Answering(attempt, self._machine, size, optional=not _is_exact(plan))
+
+    def program(self, plan: Plan) -> Answering:
+        with self._lock:
+            if plan not in self._programs:
+                with study_settings(self._x64):
+                    attempt = self.traced if plan == self._first else self._attempt(plan)
+                    self._programs[plan] = self._batched(plan, attempt)
+            return self._programs[plan]
+
+    def tune(self, pilot: Sequence[Batch], rehearsal: bool = False) -> None:
+        """Choose the boldest plan that serves nearly all of the pilot, and compile it.
+
+        A `rehearsal` fits the pilot by direct calls, and so needs none of the machine's devices.
+        """
+        with study_settings(self._x64):
+            samples = [self._row(batch, row) for batch in pilot for row in batch.rows]
+            usual, served = usual_shortcut(samples, self._estimators[0])
+            for self.plan in usual.and_warier():
+                try:
+                    trusted = self._rehearsed(samples) if rehearsal else self._tried(pilot)
+                except CompileError as error:
+                    return self.give_up(self.plan, error)
+                if np.asarray(trusted)[served].mean() >= USUAL:
+                    break
+
+    def _tried(self, pilot: Sequence[Batch]) -> Sequence[bool]:
+        program, device = self.program(self.plan), self._machine.devices[0]
+        return [each for batch in pilot for each in program(device, *self._inputs(batch))[0]]
+
+    def _inputs(self, batch: Batch) -> tuple:
+        return batch
+
+    def _rehearsed(self, samples: Sequence[Sample]) -> Sequence[bool]:
+        settings = (self._estimators, self.plan, self._retries(self.plan))
+        return [bool(quick_fits(sample, *settings)[0]) for sample in samples]
+
+    def _row(self, batch: Batch, row: int) -> Sample:
+        sample = jax.tree.map(lambda leaf: np.asarray(leaf)[row], batch.samples)
+        sample = sample if self._shared is None else eqx.combine(sample, self._shared)
+        return sample if self._estimators[0].use_instrument else sample._replace(instrument=None)
+
+    def give_up(self, plan: Plan, error: CompileError) -> None:
+        """Go on with an exact program, in place of a tuned one that does not compile."""
+        if _is_exact(plan):
+            raise error
+        self._machine.tell_once("compiling", slower_notice(error))
+        self.plan = fallbacks(plan)[0]
+
+    def __call__(self, device: jax.Device, batch: Batch) -> list[PyTree]:
+        """Each estimator's answers for the batch's rows."""
+        try:
+            return self._answers(device, batch, plan := self.plan)
+        except CompileError as error:
+            self.give_up(plan, error)
+            return self(device, batch)
+
+    def _answers(self, device: jax.Device, batch: Batch, plan: Plan) -> list[PyTree]:
+        trusted, answers = self.program(plan)(device, *batch)
+        if fallbacks(plan) and len(doubtful := np.flatnonzero(~trusted)):
+            self._mend(answers, doubtful, device, batch._replace(rows=batch.rows[doubtful]), plan)
+        return answers
+
+    def _mend(
+        self, answers: PyTree, places: Rows, device: jax.Device, batch: Batch, failed: Plan
+    ) -> None:
+        """Write the next plan's answers for the batch over those at these places."""
+        exact = self._answers(device, batch, fallbacks(failed)[0])
+        for leaf, found in zip(*map(jax.tree.leaves, (answers, exact)), strict=True):
+            leaf[places] = found
 
 
 class _DrawnAttempt(eqx.Module):
@@ -56,103 +208,34 @@ class _DrawnAttempt(eqx.Module):
         return trusted, truths, answers
 
 
-class Tuned:
-    """`ask(fit, given)` for each of some estimators that differ in their basis alone.
-
-    Making one traces it for the `shapes` of a sample and of what is given, which finds its faults.
-    The exact program is compiled only if a sample needs it.
-    """
-
-    def __init__(
-        self,
-        estimators: tuple[Estimator, ...],
-        ask: Callable[[Fit, Any], PyTree],
-        shapes: tuple[Sample, Any],
-        machine: Machine,
-        size: int,
-    ) -> None:
-        self._estimators, self._ask, self._shapes = estimators, ask, shapes
-        self._machine, self.size = machine, size
-        self._programs: dict[Shortcut, Answering] = {}
-        self._lock = threading.Lock()
-        prepared = jax.eval_shape(lambda sample: estimators[0].prepared(sample), shapes[0])
-        self.shortcut = boldest(prepared, estimators[0], _LIKELY_RANK)
-        self.traced = self._attempt(self.shortcut)
-        self.outputs = self.traced.program.outputs[1]
-        self._first = self.shortcut
-
-    def _attempt(self, shortcut: Shortcut) -> Snapshot:
-        retry = not self._machine.vectorised or shortcut.width is None
-        return current(_Attempt(self._estimators, self._ask, shortcut, retry), *self._shapes)
-
-    def _function(self, attempt: Snapshot) -> Snapshot:
-        return attempt
-
-    def program(self, shortcut: Shortcut) -> Answering:
-        with self._lock:
-            if shortcut not in self._programs:
-                machine = self._machine
-                if shortcut.width is None:  # it takes the few rows that need it, in turn
-                    machine = dataclasses.replace(machine, vectorised=False)
-                attempt = self.traced if shortcut == self._first else self._attempt(shortcut)
-                self._programs[shortcut] = Answering(self._function(attempt), machine, self.size)
-            return self._programs[shortcut]
-
-    def tune(self, pilot: Sequence[Batch]) -> None:
-        """Choose the boldest shortcut that serves nearly all of the pilot, and compile it."""
-        samples = [self._row(batch, row) for rows, batch, _ in pilot for row in rows]
-        usual, served = usual_shortcut(samples, self._estimators[0])
-        device = self._machine.devices[0]
-        for self.shortcut in usual.and_warier():
-            trusted = np.concatenate([self._run(self.shortcut, device, *b)[0] for b in pilot])
-            if trusted[served].mean() >= USUAL:
-                break
-
-    def _run(self, shortcut: Shortcut, device: jax.Device, *batch: Any) -> list[np.ndarray]:
-        return self.program(shortcut)(device, *batch)
-
-    def _row(self, samples: Sample, row: int) -> Sample:
-        sample = jax.tree.map(lambda leaf: np.asarray(leaf)[row], samples)
-        return sample if self._estimators[0].use_instrument else sample._replace(instrument=None)
-
-    def _samples(self, device: jax.Device, rows: Rows, *data: Any) -> Iterator[Sample]:
-        return (self._row(data[0], row) for row in rows)
-
-    def __call__(self, device: jax.Device, rows: Rows, *data: Any) -> list[np.ndarray]:
-        """The leaves of the answers, for these rows of the samples and of what is given."""
-        trusted, *leaves = self._run(self.shortcut, device, rows, *data)
-        doubtful = np.flatnonzero(~trusted)
-        samples = self._samples(device, rows[doubtful], *data)
-        whole = np.array([has_complete_panels(each, self._estimators[0]) for each in samples])
-        for complete in set(whole.tolist()):
-            places = doubtful[whole == complete]
-            _, *exact = self._run(Shortcut(complete=complete), device, rows[places], *data)
-            for leaf, found in zip(leaves, exact, strict=True):
-                leaf[places] = found
-        return leaves
-
-
 class DrawnAndTuned(Tuned):
-    """`Tuned`, in one program with the design, so that a sample never leaves the core's cache.
-
-    It ignores the samples of a batch, draws them from the tickets given, and puts their truths
-    before its answers.
-    """
+    """For a design's own estimator on a CPU: one program draws and fits, and copies nothing."""
 
     def __init__(self, drawing: Drawing, *settings: Any) -> None:
         super().__init__(*settings)
         self._drawing = drawing
 
-    def _function(self, attempt: Snapshot) -> Snapshot:
-        return snapshot(_DrawnAttempt(self._drawing.function, attempt), self._shapes[1])
+    def _batched(self, plan: Plan, attempt: Snapshot) -> Answering:
+        if _is_exact(plan):
+            return super()._batched(plan, attempt)
+        both = snapshot(_DrawnAttempt(self._drawing.function, attempt), self._shapes[1])
+        size = usual_task(entries(self._shapes[0]), entries(self.outputs))
+        return Answering(both, self._machine, size, optional=True)
 
-    def _run(self, shortcut: Shortcut, device: jax.Device, *batch: Any) -> list[np.ndarray]:
-        rows, _, tickets = batch
-        return self.program(shortcut)(device, rows, np.resize(tickets, (self.size, 3)))
+    def _inputs(self, batch: Batch) -> tuple:
+        return batch.rows, batch.given
 
-    def _samples(self, device: jax.Device, rows: Rows, *data: Any) -> Iterator[Sample]:
-        size, tickets = self._drawing.size, data[1]
-        for start in range(0, len(rows), size):
-            part = tickets[rows[start : start + size]]
-            samples = self._drawing(device, np.arange(len(part)), np.resize(part, (size, 3)))[0]
-            yield from (self._row(samples, row) for row in range(len(part)))
+    def drawn(self, device: jax.Device, tickets: np.ndarray) -> tuple[PyTree, list[PyTree]] | None:
+        """The truths and answers of these tickets, or None if there is no tuned program to run."""
+        if _is_exact(plan := self.plan) or not len(tickets):
+            return None
+        try:
+            trusted, truths, answers = self.program(plan)(device, np.arange(len(tickets)), tickets)
+        except CompileError as error:
+            self.give_up(plan, error)
+            return None
+        doubtful = np.flatnonzero(~trusted)
+        for batch, _ in batches(self._drawing, device, tickets[doubtful]):
+            places, doubtful = np.split(doubtful, [len(batch.rows)])
+            self._mend(answers, places, device, batch, plan)
+        return truths, answers
