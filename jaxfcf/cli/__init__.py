@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxfcf import __version__
 from jaxfcf.cli.demo import demo
 from jaxfcf.cli.fit import fit
 from jaxfcf.cli.replicate import replicate
@@ -26,12 +27,7 @@ for command in (demo, fit, replicate):
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib import metadata
-
-        try:
-            print(f"jaxfcf {metadata.version('jaxfcf')}")
-        except metadata.PackageNotFoundError:
-            print("jaxfcf, not installed")
+        print(f"jaxfcf {__version__}")
         raise typer.Exit
 
 

@@ -1,32 +1,46 @@
 """A design's program, rewritten so that a CPU draws the same numbers several times as fast.
 
 Left alone, XLA runs the generator again inside every loop that reads a draw, and once for each cell
-that a draw is broadcast to. Draws inside a design's own loops and branches are left as they are.
+that a draw is broadcast to. Inside a design's own loops and branches, only gamma draws change.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Var, check_jaxpr, primitives
 from jaxtyping import Array, UInt64
 
 from jaxfcf.runtime.elementary import inverse_erf, stored_pair
+from jaxfcf.runtime.gamma import gamma
+from jaxfcf.runtime.repeats import variable_like
 from jaxfcf.runtime.snapshots import Snapshot
+from jaxfcf.runtime.threefry import TAG
+from jaxfcf.runtime.tracing import is_program
+from jaxfcf.runtime.unstable import fell_back, lookup
 
-_KEY_MAKERS = (primitives.random_fold_in_p, primitives.random_split_p)
+_KEY_MAKERS = ("random_fold_in", "random_split")
+_WHAT = "its quicker draws"
+_failures: list[object] = []
 
 
 def with_quick_draws(function: Snapshot, *arguments: Any) -> Any:
     """`function(*arguments)`, with each draw computed once, in loops that vectorise."""
-    jaxpr = function.program.jaxpr
-    try:
-        quick = _rewritten(jaxpr)
-        check_jaxpr(quick)
-    except Exception:  # the plain program draws the same, so no change in JAX may stop a study
-        quick = jaxpr
-    return function.evaluate(quick, *arguments)
+    if not _failures:
+        try:
+            quick = _rewritten(function.program.jaxpr)
+            lookup("jax.extend.core.check_jaxpr", "jax.core.check_jaxpr")(quick)
+            return function.evaluate(quick, *arguments)
+        except Exception as error:  # the plain program draws the same
+            fell_back(_WHAT, error)
+    return function(*arguments)
+
+
+def give_up_quick_draws(cause: str) -> None:
+    """From now on, designs run as they were written."""
+    _failures.append(cause)
+    fell_back(_WHAT, cause)
 
 
 def _stored_as_halves(bits: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
@@ -48,10 +62,10 @@ def _stored(values: Array) -> Array:
 _inverse_erf = jax.jit(inverse_erf)
 
 
-def _call(function: Callable[[Array], Array], source: Any, result: Var) -> JaxprEqn:
-    """The equation `result = function(source)`, for a jitted function."""
-    (equation,) = jax.make_jaxpr(function)(source.aval).eqns
-    return equation.replace(invars=[source], outvars=[result])
+def _call(function: Callable[..., Array], sources: list[Any], result: Any) -> Any:
+    """The equation `result = function(*sources)`, for a jitted function."""
+    (equation,) = jax.make_jaxpr(function)(*(source.aval for source in sources)).eqns
+    return equation.replace(invars=list(sources), outvars=[result])
 
 
 def _holds(variable: Any, kind: Any) -> bool:
@@ -59,35 +73,59 @@ def _holds(variable: Any, kind: Any) -> bool:
     return dtype is not None and jax.dtypes.issubdtype(dtype, kind)
 
 
-def _is_sampler(equation: JaxprEqn) -> bool:
+def _is_sampler(equation: Any) -> bool:
     """Whether this is a call from a key to one array of floats, as most of `jax.random` is."""
     return (
-        equation.primitive is primitives.jit_p
+        equation.primitive.name == "jit"
         and any(_holds(variable, jax.dtypes.prng_key) for variable in equation.invars)
         and [_holds(variable, jnp.floating) for variable in equation.outvars] == [True]
     )
 
 
-def _replacement(equation: JaxprEqn) -> Iterator[JaxprEqn]:
-    primitive, inputs, outputs = equation.primitive, equation.invars, equation.outvars
-    if primitive is primitives.jit_p:
-        inner = equation.params["jaxpr"]
-        inner = inner.replace(jaxpr=_rewritten(inner.jaxpr))
-        equation = equation.replace(params=equation.params | {"jaxpr": inner})
-    if primitive is primitives.erf_inv_p and _holds(outputs[0], jnp.float64):
-        yield _call(_inverse_erf, inputs[0], outputs[0])
-    elif primitive is primitives.random_bits_p:
-        key, bits = Var(inputs[0].aval), Var(outputs[0].aval)
-        yield _call(_stored, inputs[0], key)
+def _is_our_gamma(equation: Any) -> bool:
+    if equation.primitive.name != "random_gamma":
+        return False
+    key, alpha = (variable.aval for variable in equation.invars)
+    return TAG in str(key.dtype) and alpha.size > 0 and alpha.dtype in (jnp.float32, jnp.float64)
+
+
+def _inside(value: Any, outermost: bool) -> Any:
+    """A parameter of an equation, with any program in it rewritten."""
+    if type(value) is tuple:
+        return tuple(_inside(item, outermost) for item in value)
+    if not is_program(value):
+        return value
+    if (opened := getattr(value, "jaxpr", value)) is value:
+        return _rewritten(value, outermost)
+    return value.replace(jaxpr=_rewritten(opened, outermost))
+
+
+def _replacement(equation: Any, outermost: bool) -> Iterator[Any]:
+    name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
+    if name in ("jit", "scan", "while", "cond"):
+        plain = outermost and name == "jit"
+        params = {key: _inside(value, plain) for key, value in equation.params.items()}
+        equation = equation.replace(params=params)
+    if _is_our_gamma(equation):
+        sampler = functools.partial(gamma, log_space=equation.params["log_space"])
+        yield _call(sampler, inputs, outputs[0])
+    elif not outermost:
+        yield equation
+    elif name == "erf_inv" and _holds(outputs[0], jnp.float64):
+        yield _call(_inverse_erf, inputs, outputs[0])
+    elif name == "random_bits":
+        key, bits = variable_like(inputs[0]), variable_like(outputs[0])
+        yield _call(_stored, inputs, key)
         yield equation.replace(invars=[key], outvars=[bits])
-        yield _call(_stored, bits, outputs[0])
-    elif _is_sampler(equation) or primitive in _KEY_MAKERS:
-        sampled = Var(outputs[0].aval)
+        yield _call(_stored, [bits], outputs[0])
+    elif _is_sampler(equation) or name in _KEY_MAKERS:
+        sampled = variable_like(outputs[0])
         yield equation.replace(outvars=[sampled])
-        yield _call(_stored, sampled, outputs[0])
+        yield _call(_stored, [sampled], outputs[0])
     else:
         yield equation
 
 
-def _rewritten(jaxpr: Any) -> Any:
-    return jaxpr.replace(eqns=[new for old in jaxpr.eqns for new in _replacement(old)])
+def _rewritten(jaxpr: Any, outermost: bool = True) -> Any:
+    """`outermost` says that the program is in no loop or branch."""
+    return jaxpr.replace(eqns=[new for old in jaxpr.eqns for new in _replacement(old, outermost)])

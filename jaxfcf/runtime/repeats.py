@@ -11,13 +11,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var, primitives
 from jax.tree_util import Partial
 
-from jaxfcf.notices import warn
 from jaxfcf.runtime.precision import run_afresh
 from jaxfcf.runtime.snapshots import Snapshot, snapshot
-from jaxfcf.runtime.tracing import hash_of
+from jaxfcf.runtime.tracing import hash_of, is_literal
+from jaxfcf.runtime.unstable import fell_back
 
 _LONG = 30  # steps; a shorter function is compared whole
 
@@ -34,7 +33,8 @@ def without_repeats(function: Snapshot, *arguments: Any) -> Any:
         )
         constants = [*merger.constants.values(), *function.constants]
         return Snapshot(constants, function.program).evaluate(merged, *arguments)
-    except Exception:  # the plain program computes the same, so no change in JAX may stop a study
+    except Exception as error:  # the plain program computes the same
+        fell_back("merging repeated steps", error)
         return function(*arguments)
 
 
@@ -47,7 +47,7 @@ def with_known(function: Snapshot, shapes: tuple, known: tuple) -> Snapshot:
     try:
         return snapshot(_remainder(function, eqx.combine(known, shapes)), *rest)
     except Exception as error:  # the plain program computes the same
-        warn(f"Shared work is done again for each panel: {error!r}")
+        fell_back("doing shared work once", error)
         return snapshot(Partial(_completed, function, known), *rest)
 
 
@@ -69,7 +69,7 @@ def _remainder(function: Snapshot, arguments: tuple) -> Callable[..., Any]:
     varying, shared = set(unknown), set(jaxpr.invars[len(function.constants) :])
     early, late = [], []
     for step in (part for whole in merger.steps for part in _apart(whole)):
-        inputs = {each for each in step.invars if isinstance(each, Var)}
+        inputs = {each for each in step.invars if not is_literal(each)}
         if step.effects or inputs & varying:
             varying.update(step.outvars)
         else:
@@ -79,10 +79,10 @@ def _remainder(function: Snapshot, arguments: tuple) -> Callable[..., Any]:
         if not shared.issuperset(step.outvars) or step.effects:
             late.append(step)
     read = [*(each for step in late for each in step.invars), *outputs]
-    settled = {each for each in read if isinstance(each, Var)} & (shared - varying - known.keys())
+    settled = {each for each in read if not is_literal(each)} & (shared - varying - known.keys())
     results = [each for step in early for each in step.outvars if each in settled]
 
-    def part(inputs: list, steps: list[JaxprEqn], outputs: list) -> Any:
+    def part(inputs: list, steps: list[Any], outputs: list) -> Any:
         unnamed = jaxpr.debug_info.with_unknown_names()
         return jaxpr.replace(invars=inputs, eqns=steps, outvars=outputs, debug_info=unnamed)
 
@@ -96,7 +96,7 @@ def _remainder(function: Snapshot, arguments: tuple) -> Callable[..., Any]:
     return Partial(remainder, list(known.values()))
 
 
-def _apart(step: JaxprEqn) -> list[JaxprEqn]:
+def _apart(step: Any) -> list[Any]:
     """A barrier as one for each of its arrays, so that none seems to depend on another."""
     if step.primitive.name != "optimization_barrier":
         return [step]
@@ -104,15 +104,25 @@ def _apart(step: JaxprEqn) -> list[JaxprEqn]:
     return [step.replace(invars=[source], outvars=[result]) for source, result in pairs]
 
 
-def _is_long_call(step: JaxprEqn) -> bool:
-    if step.primitive is not primitives.jit_p or step.effects:
+def _is_long_call(step: Any) -> bool:
+    if step.primitive.name != "jit" or step.effects:
         return False
     steps = step.params["jaxpr"].eqns
     return len(steps) > _LONG or any(map(_is_long_call, steps))
 
 
+def variable_like(variable: Any) -> Any:
+    """A new variable of a program, for a value of the same shape and type."""
+    return _variable_type()(variable.aval)
+
+
+@functools.cache
+def _variable_type() -> type:
+    return type(jax.make_jaxpr(lambda x: x)(0).jaxpr.invars[0])
+
+
 def _identity(value: Any) -> Hashable:
-    if isinstance(value, Literal):
+    if is_literal(value):
         return value.aval, np.asarray(value.val).tobytes()
     try:
         hash(value)
@@ -123,8 +133,8 @@ def _identity(value: Any) -> Hashable:
 
 class _Merger:
     def __init__(self) -> None:
-        self.steps: list[JaxprEqn] = []
-        self.constants: dict[Var, Any] = {}
+        self.steps: list[Any] = []
+        self.constants: dict[Any, Any] = {}
         self._results: dict[Hashable, list[Any]] = {}
 
     def add(self, program: Any, inputs: list[Any]) -> list[Any]:
@@ -133,11 +143,11 @@ class _Merger:
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
             key = (variable.aval, hash_of([value]))
-            (names[variable],) = self._results.setdefault(key, [Var(variable.aval)])
+            (names[variable],) = self._results.setdefault(key, [variable_like(variable)])
             self.constants[names[variable]] = value
 
         def renamed(variables: list[Any]) -> list[Any]:
-            return [each if isinstance(each, Literal) else names[each] for each in variables]
+            return [each if is_literal(each) else names[each] for each in variables]
 
         for step in jaxpr.eqns:
             if _is_long_call(step):
@@ -147,9 +157,9 @@ class _Merger:
             names.update(zip(step.outvars, results, strict=True))
         return renamed(jaxpr.outvars)
 
-    def _once(self, step: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def _once(self, step: Any, inputs: list[Any]) -> list[Any]:
         key = (step.primitive, *map(_identity, (*inputs, *step.params.values())))
         if step.effects or key not in self._results:
-            self._results[key] = results = [Var(each.aval) for each in step.outvars]
+            self._results[key] = results = [variable_like(each) for each in step.outvars]
             self.steps.append(step.replace(invars=inputs, outvars=results))
         return self._results[key]

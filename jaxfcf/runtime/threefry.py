@@ -4,25 +4,29 @@ It gives the bits of "threefry4x32" in JAX 0.10. Later versions of JAX combine t
 another way, and a seed must keep its draws.
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl
 from jaxtyping import Array, UInt32
+
+from jaxfcf.runtime.unstable import lookup
 
 Key = UInt32[Array, " 4"]
 Words = list[UInt32[Array, "*shape"]]
 
+TAG = "fcf4"  # in the name of its keys' type
 _ROTATIONS = [(10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)]
 _PARITY = np.uint32(0x1BD11BDA)
 _ROUNDS = 20
 
 
 @jax.jit
-def encrypted(key: Key, counter: Words) -> Words:
+def encrypted(key: Key | Words, counter: Words) -> Words:
     """The four words that the cipher makes of a counter's four."""
     schedule = [key[0], key[1], key[2], key[3], key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY]
     words = [lax.add(word, part) for word, part in zip(counter, schedule[:4], strict=True)]
@@ -70,21 +74,28 @@ def _split(key: Key, shape: tuple[int, ...]) -> UInt32[Array, "*shape 4"]:
     return _new_keys(key, _positions(shape)[1])
 
 
-def _bits(key: Key, width: int, shape: tuple[int, ...]) -> Array:
-    zeros, place = _positions(shape)
-    first, second, third, fourth = encrypted(key, [zeros, place, zeros, zeros])
-    high, low = first ^ third, second ^ fourth
+def bits_of(words: Words, width: int) -> Array:
+    """An integer of so many bits from the cipher's four words."""
+    high, low = words[0] ^ words[2], words[1] ^ words[3]
     if width == 64:
         return high.astype(jnp.uint64) << np.uint64(32) | low.astype(jnp.uint64)
     return (high ^ low).astype(f"uint{width}")
 
 
-THREEFRY_4X32 = define_prng_impl(
-    key_shape=(4,),
-    seed=_seed,
-    split=_split,
-    random_bits=_bits,
-    fold_in=_new_keys,  # type: ignore[arg-type]
-    name="jaxfcf_threefry4x32",
-    tag="fcf4",
-)
+def _bits(key: Key, width: int, shape: tuple[int, ...]) -> Array:
+    zeros, place = _positions(shape)
+    return bits_of(encrypted(key, [zeros, place, zeros, zeros]), width)
+
+
+@functools.cache
+def threefry_4x32() -> Any:
+    """The generator, as the `impl` of a key. It raises if JAX takes no generators from outside."""
+    return lookup("jax.extend.random.define_prng_impl")(
+        key_shape=(4,),
+        seed=_seed,
+        split=_split,
+        random_bits=_bits,
+        fold_in=_new_keys,
+        name="jaxfcf_threefry4x32",
+        tag=TAG,
+    )

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfcf.core import Estimate, Estimator, Polynomial
+from jaxfcf.arrays import Estimate
+from jaxfcf.core import Estimator, Polynomial
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.study.answers import TARGETS, Answer, Answers, Health, OwnAnswers, Questions
@@ -17,9 +18,9 @@ from jaxfcf.study.engine.programs import Answering, entries, joined
 from jaxfcf.study.engine.schedule import Record
 from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.engine.tuned import Batch, DrawnAndTuned, Tuned, batches
+from jaxfcf.study.generators import TICKET
 from jaxfcf.study.request import Request
 from jaxfcf.study.sampling import (
-    TICKET,
     Design,
     Sampler,
     Truths,

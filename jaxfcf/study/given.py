@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxfcf.arrays import Fit
+from jaxfcf.arrays import Fit, without_scores
 from jaxfcf.checks import CENTRING_TRAP
 from jaxfcf.core import (
     PCA,
@@ -42,7 +42,7 @@ class _Question(eqx.Module):
     function: Callable[[Fit], PyTree]
 
     def __call__(self, fit: Fit, _: None) -> tuple[Health, PyTree]:
-        return health_of(fit), self.function(fit)
+        return health_of(fit), without_scores(self.function(fit))
 
 
 class _Panels:

@@ -12,7 +12,8 @@ from jaxfcf.core.validation import require_choice, require_count, require_instan
 from jaxfcf.errors import InputError
 from jaxfcf.study.answers import OwnEstimator, Target
 from jaxfcf.study.engine.hardware import Machine
-from jaxfcf.study.sampling import GENERATORS, Design
+from jaxfcf.study.generators import GENERATORS
+from jaxfcf.study.sampling import Design
 
 Contender: TypeAlias = Estimator | OwnEstimator | str
 Contenders: TypeAlias = Mapping[str, Contender] | Sequence[str]

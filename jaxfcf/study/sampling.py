@@ -14,30 +14,15 @@ from jaxfcf.core import Sample, as_numbers, checked_sample
 from jaxfcf.errors import InputError
 from jaxfcf.runtime import KeepsPrecision
 from jaxfcf.runtime.snapshots import Snapshot, current, float32_constants, holds_user_code
-from jaxfcf.runtime.threefry import THREEFRY_4X32
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Drawing, entries, taken
 from jaxfcf.study.engine.settings import study_settings
+from jaxfcf.study.generators import GENERATORS, TICKET, Ticket, key_of, require_same_draws
 
 Design = Callable[[PRNGKeyArray], tuple[Any, Any]]
-Ticket = UInt32[Array, " 3"]  # the two words of a seed, and the number of a replication
 Truths = dict[str, Any]
 
-# Generators, with the words in their keys. The first is several times as quick on a CPU as the
-# second, JAX's default, which `poisson` needs.
-GENERATORS: dict[str, tuple[Any, int]] = {
-    "threefry4x32": (THREEFRY_4X32, 4),
-    "threefry2x32": ("threefry2x32", 2),
-}
-TICKET = jax.ShapeDtypeStruct((3,), np.uint32)
 _FEW = 16  # numbers that are settings, and not data
-
-
-def key_of(ticket: Ticket, generator: str) -> PRNGKeyArray:
-    """A replication's key depends on the seed and its number alone."""
-    impl, length = GENERATORS[generator]
-    seed = jax.random.wrap_key_data(jnp.pad(ticket[:2], (0, length - 2)), impl=impl)
-    return jax.random.fold_in(seed, ticket[2])
 
 
 def kind_of(value: object) -> str:
@@ -103,8 +88,9 @@ class _Draw(eqx.Module):
 
 
 class Sampler(KeepsPrecision):
-    """A design as it was when its study began. Every call needs x64 on."""
+    """A design as it was when its study began."""
 
+    @study_settings()
     def __init__(self, design: Design, seed: int, generator: str | None, dtype: str) -> None:
         quick, default = GENERATORS
         self.seed, self.generator, self.dtype = seed, generator or quick, dtype
@@ -115,6 +101,7 @@ class Sampler(KeepsPrecision):
                 raise
             self.generator = default
             self.traced = current(_Draw(design, default, dtype), TICKET)
+        require_same_draws(self.generator, self.traced)
         self.sample, self.truths = self.traced.program.outputs
         self.is_users = holds_user_code(design)
         self.concerns = list(self._concerns(design)) if self.is_users else []

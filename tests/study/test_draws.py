@@ -7,14 +7,17 @@ import pytest
 from scipy import special, stats
 
 import jaxfcf as fcf
-from jaxfcf.runtime.compiler import accepted
+from jaxfcf.runtime import draws
+from jaxfcf.runtime.compiler import accepted, compiler_options
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.elementary import inverse_erf, log
 from jaxfcf.runtime.snapshots import snapshot
-from jaxfcf.runtime.threefry import THREEFRY_4X32
+from jaxfcf.runtime.threefry import threefry_4x32
+from jaxfcf.study import generators
 from jaxfcf.study.engine.hardware import Machine
+from jaxfcf.study.generators import GENERATORS, key_of
 from jaxfcf.study.normals import standard_normal
-from jaxfcf.study.sampling import GENERATORS, Sampler, key_of
+from jaxfcf.study.sampling import Sampler
 
 
 def test_the_logarithm_is_numpys():
@@ -57,7 +60,7 @@ def many_samplers(key):
 
 @pytest.mark.parametrize("generator", GENERATORS)
 def test_a_rewritten_design_draws_what_jax_draws(generator):
-    key = jax.random.key(0, impl=GENERATORS[generator][0])
+    key = key_of(np.zeros(3, np.uint32), generator)
     taken = snapshot(many_samplers, key)
     rewritten = jax.jit(lambda key: with_quick_draws(taken, key))
     assert "inverse_erf" in str(rewritten.trace(key).jaxpr)
@@ -72,9 +75,76 @@ def test_a_rewritten_design_draws_what_jax_draws(generator):
 
 
 def test_a_rewrite_that_fails_leaves_the_plain_design(monkeypatch):
-    monkeypatch.setattr("jaxfcf.runtime.draws._replacement", lambda equation: [])
+    monkeypatch.setattr(draws, "_replacement", lambda *_: [])
+    monkeypatch.setattr(draws, "fell_back", lambda *cause: notices.append(cause))
+    notices = []
     key = jax.random.key(0)
     assert with_quick_draws(snapshot(jax.random.normal, key), key) == jax.random.normal(key)
+    assert len(notices) == 1
+
+
+def gamma_samplers(key):
+    """At a shape of 1, one proposal in 140 is negative and one in 20 is rejected."""
+    alpha = jnp.tile(jnp.array([1e-3, 0.4, 1, 1, 1, 2.5, 40]), (300, 1))
+    several = jax.random.split(key, 3)
+    return {
+        "gamma": jax.random.gamma(key, alpha),
+        "its logarithm": jax.random.loggamma(key, alpha),
+        "a small loop": jax.lax.map(lambda k: jax.random.gamma(k, 2.0), several),
+        "vmapped": jax.vmap(lambda k: jax.random.gamma(k, 2.0, (4,), jnp.float32))(several),
+    }
+
+
+def test_gamma_draws_for_a_whole_array_are_those_that_jax_draws_in_turn():
+    key = jax.random.key(0, impl=threefry_4x32())
+    taken = snapshot(gamma_samplers, key)
+    options = compiler_options("cpu", one_core=True)
+    rewritten = jax.jit(lambda key: with_quick_draws(taken, key), compiler_options=options)
+    assert "random_gamma" not in str(rewritten.trace(key).jaxpr)
+    quick = rewritten(key)
+    for name, plain in jax.jit(gamma_samplers)(key).items():
+        # A normal draw is good to 1e-11, and is cubed. Float32 rounds about ten times.
+        rounding = 1e-10 if plain.dtype == float else 10 * np.finfo(np.float32).eps
+        np.testing.assert_allclose(quick[name], plain, rounding, rounding, err_msg=name)
+
+
+@pytest.fixture
+def untested_jax(monkeypatch):
+    monkeypatch.setattr(generators, "_TESTED", ())
+    generators._keeps_its_draws.cache_clear()
+    yield lambda generator: Sampler(fcf.PaperDesign(1, 8), 0, generator, "float64")
+    generators._keeps_its_draws.cache_clear()
+
+
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_a_seed_keeps_its_draws_or_the_study_is_refused(untested_jax, monkeypatch, generator):
+    assert untested_jax(generator).generator == generator
+    assert not draws._failures
+    generators._keeps_its_draws.cache_clear()
+    monkeypatch.setattr(jax.random, "fold_in", lambda key, _: key)
+    with pytest.raises(fcf.InputError, match=f"{generator} cannot give a seed the draws"):
+        untested_jax(generator)
+
+
+def test_quick_draws_that_have_gone_wrong_give_way_to_jaxs(untested_jax, monkeypatch):
+    monkeypatch.setattr(draws, "_inverse_erf", jax.jit(jnp.sin))
+    monkeypatch.setattr(draws, "_failures", [])
+    monkeypatch.setattr(draws, "fell_back", lambda *_: None)
+    key = key_of(np.zeros(3, np.uint32), untested_jax("threefry2x32").generator)
+    assert with_quick_draws(snapshot(jax.random.normal, key), key) == jax.random.normal(key)
+
+
+def test_a_flag_of_jax_changes_no_draw():
+    def first(partitionable):
+        def design(key):
+            return fcf.Sample(*jax.random.uniform(key, (2, 3)), None), 0.0
+
+        with jax.threefry_partitionable(partitionable):
+            sampler = Sampler(design, 0, "threefry2x32", "float64")
+            return sampler.replay(0, Machine.of(None, None))[0].y
+
+    wanted = jax.random.uniform(key_of(np.zeros(3, np.uint32), "threefry2x32"), (2, 3))
+    np.testing.assert_array_equal(first(False), wanted[:1])
 
 
 def test_the_generator_gives_the_bits_of_jax_0_10():
@@ -136,7 +206,7 @@ def test_normal_draws_are_box_and_mullers():
 
 
 def test_normal_draws_are_standard_and_independent():
-    draws = np.asarray(standard_normal(jax.random.key(0, impl=THREEFRY_4X32), (2, 500_000)))
+    draws = np.asarray(standard_normal(jax.random.key(0, impl=threefry_4x32()), (2, 500_000)))
     allowance = 4 / draws.shape[1] ** 0.5
     for half in draws:  # the cosines, and the sines of the same angles
         assert stats.kstest(half, "norm").pvalue > 1e-4

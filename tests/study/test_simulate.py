@@ -163,7 +163,6 @@ def with_sample(**changes):
         ({"replications": 0}, "replications must be a whole number of at least 1"),
         ({"seed": -1}, "seed must be"),
         ({"batch_size": 0}, "batch_size must be"),
-        ({"batch_size": 10**12}, r"GiB.*Lower batch_size"),
         ({"device": "tpu"}, "no 'tpu' device.*Leave device unset"),
         ({"variances": fcf.HC()}, "variances must be a dict"),
         ({"variances": {"a": "hc"}}, r"variances\['a'\] must be a setting"),

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import jax
 
+from jaxfcf.runtime.settings import while_calling, while_tracing
+
 
 @contextlib.contextmanager
 def study_settings(x64: bool = True) -> Iterator[None]:
@@ -14,13 +16,10 @@ def study_settings(x64: bool = True) -> Iterator[None]:
     """
     with (
         jax.enable_x64(x64),
-        jax.disable_jit(False),
+        while_calling(),
+        while_tracing(),
         # The engine hands each device its own batches.
         contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
-        jax.threefry_partitionable(True),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),  # NaN marks a missing cell, and a unit without an estimate
-        jax.debug_infs(False),
         jax.transfer_guard("allow"),
     ):
         yield

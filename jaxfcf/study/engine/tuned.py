@@ -82,8 +82,7 @@ class _Attempt(eqx.Module):
             panels = [prepared.x, moving_series(prepared) if self.estimators[0].augment else None]
             for panel in jax.tree.leaves(panels):
                 trusted &= ~jnp.isnan(panel).any()
-        with jax.default_matmul_precision("highest"):
-            return trusted, [self.ask(fit, given) for fit in fits]
+        return trusted, [self.ask(fit, given) for fit in fits]
 
 
 class Tuned:
