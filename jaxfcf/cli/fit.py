@@ -36,7 +36,9 @@ def fit(
         list[str], _flag("What has the effect. Repeat for more. C(x) is an event study.", "ROLE")
     ],
     unit: Annotated[Word, _flag("The column of units. Omit it for one series.", "COLUMN")] = None,
-    time: Annotated[Word, _flag("The column of dates.", "COLUMN")] = None,
+    time: Annotated[
+        Words, _flag("The column of dates. Give it twice for a year and a month.", "COLUMN")
+    ] = None,
     control: Annotated[Words, _flag("A control. Repeat for more.", "ROLE")] = None,
     modifier: Annotated[
         Words,

@@ -36,7 +36,7 @@ def estimate(
     outcome: str,
     treatment: str | Sequence[str],
     unit: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     controls: Roles = (),
     auxiliary: Any = None,
     instrument: Roles = None,
@@ -67,7 +67,8 @@ def estimate(
         treatment: The role whose effect is wanted, or a list of them. "C(x)" gives an effect for
             each level of x against the lowest, as in an event study, and "C(x, -1)" against -1.
         unit: The column that names units, or None for one series.
-        time: The column of dates. FRED data and a frame indexed by date need none.
+        time: The column of dates, or a list such as ["year", "month"]. FRED data and a frame
+            indexed by date need none.
         controls: Roles that enter each unit's regression.
         auxiliary: What the factors are estimated from: roles, each of which gives one series per
             unit, or a wide table by date or its path. By default the controls, or for FRED data

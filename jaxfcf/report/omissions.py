@@ -102,8 +102,4 @@ def _present(panel: Panel, horizon: int) -> Present:
     outcome = panel.outcome_name + (
         f", {abs(horizon)} {'ahead' if horizon > 0 else 'back'}" if horizon else ""
     )
-    variables = {outcome: panel.outcomes[horizon], panel.treatment_name: panel.treatment}
-    if panel.instruments is not None:
-        variables |= zip(panel.instrument_names, np.moveaxis(panel.instruments, 2, 0), strict=True)
-    variables |= zip(panel.control_names, np.moveaxis(panel.controls, 2, 0), strict=True)
-    return {name: ~np.isnan(values) for name, values in variables.items()}
+    return {outcome: ~np.isnan(panel.outcomes[horizon])} | panel.present
