@@ -1,5 +1,6 @@
 """Compiling for an NVIDIA GPU that is not there, and reading what the compiler made."""
 
+import contextlib
 import functools
 import re
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.unstable import lookup
 
 
 class Gpu(NamedTuple):
@@ -64,18 +66,33 @@ def absent_device(name: str) -> jax.Device:
     gpu = GPUS[name]
     sizes = {"memory": gpu.memory_gib << 30, "cache": gpu.cache_mib << 20}
     sizes |= {"shared": gpu.shared_kib << 10, "block_shared": gpu.block_shared_kib << 10}
+    target = _TARGET.format(name=name, gpu=gpu, **sizes)
     try:
-        from jax.experimental.topologies import get_topology_desc
-
-        target = _TARGET.format(name=name, gpu=gpu, **sizes)
-        return get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices[0]
+        describe = lookup("jax.experimental.topologies.get_topology_desc")
+        one_gpu = functools.partial(describe, "1x1x1", "cuda", target_config=target)
+        with contextlib.suppress(NotImplementedError):
+            return one_gpu().devices[0]
+        _load_plugin()
+        return one_gpu().devices[0]
     except Exception as error:  # each version of JAX misses its plugin in its own way
         version = jax.__version__
         raise InputError(
             "Compiling for a GPU needs JAX's CUDA plugin and NVIDIA's compiler, on Linux, but no "
             f"GPU. Run: pip install jax-cuda12-plugin=={version} jax-cuda12-pjrt=={version} "
-            f"nvidia-cuda-nvcc-cu12. JAX said: {error}"
+            f"nvidia-cuda-nvcc-cu12 ({error})"
         ) from error
+
+
+def _load_plugin() -> None:
+    """The plugin refuses to load without a GPU and its libraries, unless JAX is held to the CPU."""
+    load = lookup("jax_plugins.xla_cuda12.initialize", "jax_plugins.xla_cuda13.initialize")
+    jax.devices()  # the choice of devices is now made for good
+    chosen = jax.config.jax_platforms  # type: ignore[attr-defined]
+    jax.config.update("jax_platforms", "cpu")
+    try:
+        load()
+    finally:
+        jax.config.update("jax_platforms", chosen)
 
 
 def placed_on(device: jax.Device) -> jax.sharding.Sharding:

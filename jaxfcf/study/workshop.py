@@ -66,14 +66,7 @@ class Workshop:
             )
             contest = Contest(contest.label, contest.design, request)
             contest.enter()
-        pilot = self._submit(contest.pilot)
-        self._orders[position, part] = (
-            contest,
-            [
-                self._submit(lambda entrant: entrant.tune(pilot.result()), entrant)
-                for entrant in contest.entrants.values()
-            ],
-        )
+        self._orders[position, part] = contest, contest.prepare(self._submit)
 
     def ready(self, position: int, part: Part) -> Contest:
         """A part that `applies`, once it is compiled."""
