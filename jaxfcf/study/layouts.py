@@ -87,9 +87,9 @@ def table_note(
     note = f"{' to '.join(f'{n:,}' for n in counts)} replications; {100 * level:g}% intervals"
     if any(name.startswith(("rejection", "adjusted_power", "size")) for name in columns):
         shown = {target: nulls[target] for target in figures["target"].unique()}
-        if len(values := set(shown.values())) == 1:
-            shown = {"the effect": values.pop()}
-        note += "; the null is " + ", ".join(f"{name} = {value:g}" for name, value in shown.items())
+        each = ", ".join(f"{target} = {value:g}" for target, value in shown.items())
+        value, *others = set(shown.values())
+        note += f"; the null is {each if others else f'an effect of {value:g}'}"
     return f"{note}."
 
 

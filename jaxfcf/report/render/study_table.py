@@ -1,16 +1,17 @@
-"""A study's table for pdflatex. Columns that do not fit an article's line go on below."""
+"""A study's table for pdflatex. Columns that do not fit an article's line go into a further one."""
 
 import itertools
+import math
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxfcf.report.render.latex import escaped
 
-_LINE, _GAP, _LETTER = 34.0, 0.8, 0.54  # em: an article's line, between columns, of a character
+_LINE, _GAP = 34.0, 0.8  # em: an article's line, and the space between columns
 _HEADINGS = {
     "mse": "MSE",
     "mse_difference": "MSE difference",
@@ -71,39 +72,53 @@ def _spans(block: Sequence[_Column], level: int) -> Iterator[tuple[int, int, lis
         start += count
 
 
-def _widths(block: Sequence[_Column]) -> list[float]:
-    """Of each column, with the gap before it."""
-    widths = [_GAP + _LETTER * max(map(len, each.figures + each.errors)) for each in block]
+def _width(texts: Iterable[str]) -> float:
+    """Of a column, with its gap, in Computer Modern at 10 points."""
+
+    def of(letter: str) -> float:
+        if letter in " ().,_fijlrst":
+            return 0.35
+        return 0.8 if letter in "-mw" or letter.isupper() else 0.53
+
+    return _GAP + max(sum(map(of, text)) for text in texts)
+
+
+def _block_width(block: Sequence[_Column]) -> float:
+    widths = [_width(column.figures + column.errors) for column in block]
     for level in reversed(range(len(block[0].heads))):
         for start, count, lines in _spans(block, level):
-            needed = _GAP + _LETTER * max(map(len, lines))
-            widths[start + count - 1] += max(needed - sum(widths[start : start + count]), 0)
-    return widths
+            widths[start + count - 1] += max(_width(lines) - sum(widths[start : start + count]), 0)
+    return sum(widths)
 
 
-def _blocks(columns: list[_Column], room: float) -> tuple[list[list[_Column]], float]:
-    """The fewest blocks that fit the room, and their width. A measure is cut only if it must be."""
-    measures = [list(group) for _, group in itertools.groupby(columns, lambda c: c.heads[0])]
-    for most in range(len(columns), 0, -1):
-        blocks: list[list[_Column]] = [[]]
-        for measure in measures:
-            for start in range(0, len(measure), most):
-                if len(blocks[-1]) + len(part := measure[start : start + most]) > most:
-                    blocks.append([])
+def _blocks(columns: list[_Column], room: float) -> list[list[_Column]]:
+    """Runs of columns that fit the room. A measure that must be cut is cut between estimators."""
+    blocks: list[list[_Column]] = []
+    for _, measure in itertools.groupby(columns, lambda column: column.heads[0]):
+        groups = [list(g) for _, g in itertools.groupby(measure, lambda column: column.heads[:2])]
+        for cuts in range(1, len(groups) + 1):
+            size = math.ceil(len(groups) / cuts)
+            parts = [
+                list(itertools.chain(*groups[k : k + size])) for k in range(0, len(groups), size)
+            ]
+            if max(map(_block_width, parts)) <= room:
+                break
+        for part in parts:
+            if blocks and _block_width(blocks[-1] + part) <= room:
                 blocks[-1] += part
-        width = sum(map(max, itertools.zip_longest(*map(_widths, blocks), fillvalue=0)))
-        if width <= room:
-            break
-    return blocks, width
+            else:
+                blocks.append(part)
+    return blocks
 
 
 def _stacked(lines: list[str]) -> str:
-    text = r"\\".join(map(escaped, lines))
-    return text if len(lines) == 1 else rf"\begin{{tabular}}[b]{{@{{}}c@{{}}}}{text}\end{{tabular}}"
+    if len(lines) == 1:
+        return escaped(lines[0])
+    return r"\shortstack{" + r"\\".join(escaped(line) + r"\strut" for line in lines) + "}"
 
 
 def _head(block: list[_Column], side: list[str]) -> Iterator[str]:
-    levels = len(block[0].heads)
+    levels = sum(map(any, zip(*(column.heads for column in block), strict=True)))
     for level in range(levels):
         spans, is_last = list(_spans(block, level)), level == levels - 1
         cells = [escaped(name) if is_last else "" for name in side]
@@ -150,16 +165,19 @@ def study_table(table: pd.DataFrame, digits: int, errors: bool, note: str) -> st
     titles = list(rows.pop("target")) if in_panels else [""] * len(rows)
     names = [_heading(name) if name in _TOPICS else name for name in rows]
     side = [list(map(_label, row)) for row in rows.itertuples(index=False)]
-    left = sum(_GAP + _LETTER * max(map(len, each)) for each in zip(names, *side, strict=True))
-    blocks, width = _blocks(_columns(table, digits, errors), _LINE + _GAP - left)
-    count = max(map(len, blocks))
-    kinds = ["l"] * len(names) + ["r"] * count
-    gap = f"@{{\\hspace{{{_GAP}em}}}}" if count > 3 else ""
-    lines = [rf"\begin{{tabular}}{{@{{}}{gap.join(kinds)}@{{}}}}"]
+    left = sum(map(_width, zip(names, *side, strict=True))) - _GAP
+    blocks, tabulars = _blocks(_columns(table, digits, errors), _LINE - left), []
     for block in blocks:
-        lines += [r"\midrule" if lines[1:] else r"\toprule", *_head(block, names), r"\midrule"]
-        lines += _body(block, titles, side, len(kinds))
-    shape = f"@{{}}p{{{0.85 * min(left + width - _GAP, _LINE):.1f}em}}@{{}}"
-    footer = rf"\footnotesize\raggedright {escaped(note)}"
-    lines += [r"\bottomrule", rf"\multicolumn{{{len(kinds)}}}{{{shape}}}{{{footer}}}"]
-    return "\n".join([*lines, r"\end{tabular}"])
+        kinds = ["l"] * len(names) + ["r"] * len(block)
+        width = left + _block_width(block)
+        is_tight = width + (1.2 - _GAP) * len(kinds) > _LINE  # with LaTeX's own gaps
+        gap = rf"@{{\hspace{{{_GAP}em}}}}" if is_tight else ""
+        lines = [rf"\begin{{tabular}}{{@{{}}{gap.join(kinds)}@{{}}}}", r"\toprule"]
+        lines += [*_head(block, names), r"\midrule", *_body(block, titles, side, len(kinds))]
+        lines.append(r"\bottomrule")
+        if block is blocks[-1]:
+            shape = f"@{{}}p{{{0.9 * min(width, _LINE):.1f}em}}@{{}}"
+            footer = rf"\footnotesize\raggedright {escaped(note)}"
+            lines.append(rf"\multicolumn{{{len(kinds)}}}{{{shape}}}{{{footer}}}")
+        tabulars.append("\n".join([*lines, r"\end{tabular}"]))
+    return "\n\\par\\bigskip\\noindent\n".join(tabulars)
