@@ -20,6 +20,7 @@ from .render.record import json_text as json_text
 from .render.record import records as records
 from .render.record import result_record as result_record
 from .render.specification import ESTIMATOR_TITLES as ESTIMATOR_TITLES
+from .render.study_table import study_table as study_table
 from .render.summary import options_by as options_by
 from .render.summary import results_text as results_text
 from .result import Result as Result
