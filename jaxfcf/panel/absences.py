@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from jaxfcf.panel.names import listed, quoted
@@ -11,7 +12,7 @@ from jaxfcf.panel.options import option
 from jaxfcf.panel.table import Table
 
 MISSING_WORDS = ("NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null")
-_SAMPLE = 1000
+_SAMPLE = 2000  # cells
 
 
 def with_absent_labels(table: Table, keys: Collection[str | None]) -> Table:
@@ -25,9 +26,11 @@ def with_absent_labels(table: Table, keys: Collection[str | None]) -> Table:
     for name, cells in frame.loc[:, ~frame.columns.duplicated(keep=False)].items():
         is_text = cells.dtype.kind == "U" or not isinstance(cells.dtype, pd.ArrowDtype)
         is_text &= cells.dtype.kind in "OU"
-        if not is_text or name in keys or not cells.isin(MISSING_WORDS).any():
+        if not is_text or name in keys or not (is_word := cells.isin(MISSING_WORDS)).any():
             continue
-        others = pd.Series(cells[cells.notna()].astype(str).unique()[:_SAMPLE], dtype=object)
+        rows = np.flatnonzero(~is_word & cells.notna())
+        sample = cells.iloc[rows[:: 1 + len(rows) // _SAMPLE]]
+        others = pd.Series(sample.astype(str).unique(), dtype=object)
         if (words := Numerals(others, table.codes_of(name)).words()).any():
             labels[name] = others[words]
         else:

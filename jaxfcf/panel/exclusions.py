@@ -13,7 +13,7 @@ from jaxfcf.panel.layout import Layout
 from jaxfcf.panel.names import listed, match_name, nearest_name, quoted
 from jaxfcf.panel.options import option
 from jaxfcf.panel.table import Table
-from jaxfcf.panel.totals import TOTALS, named_totals
+from jaxfcf.panel.totals import TOTALS, totals_among
 from jaxfcf.panel.units import label_text, unit_labels
 
 
@@ -31,7 +31,7 @@ def without_dropped_units(table: Table, unit: str | None) -> Table:
         if found := _named(item, spellings):
             dropped |= found
         elif item == TOTALS:
-            dropped |= set(named_totals(list(dict.fromkeys(labels))))
+            dropped |= set(totals_among(table, unit))
         elif re.search("[<>=]", item):
             dropped |= {labels[row] for row in set(rows[_holds(item, table)]) - {-1}}
         else:

@@ -82,7 +82,7 @@ def lay_out(table: Table, unit: str | None, time: str, repeat_remedy: str) -> La
         row_units, units = np.zeros(len(row_dates), dtype=np.int64), pd.Index([0])
     else:
         row_units, units = read_units(table, unit)
-        table.cautions.extend(filter(None, [caution_on_names(units)]))
+        table.cautions.extend(filter(None, [caution_on_names(table, unit, len(units))]))
     _check_grid(row_dates, len(units), time)
     dates = regular_grid(row_dates).rename(time)
     layout = Layout(table, units, dates, row_units * len(dates) + dates.get_indexer(row_dates))

@@ -9,6 +9,8 @@ from jaxtyping import Float64
 
 from jaxfcf.panel.names import listed, loose, quoted
 from jaxfcf.panel.options import option
+from jaxfcf.panel.table import Table
+from jaxfcf.panel.units import label_text, unit_labels
 
 TOTALS = "totals"  # stands for all of them in `drop_units`
 
@@ -35,6 +37,7 @@ _AMERICAN_REGION = re.compile(
     r"|midwest|rocky mountain|far west)( \*)?"
 )
 _STATES = ({"texas", "ohio"}, {"tx", "oh"})
+_NAME_OF_NAMES = re.compile(r"(?i)name|label|country|state|area|entity|geo")
 _MOST_NAMED = 60
 
 
@@ -64,12 +67,30 @@ def _is_whole(unit: object, name: str) -> bool:
     return _WHOLE.fullmatch(name) is not None and unit != "ALL"  # a ticker, and a currency
 
 
-def caution_on_names(units: pd.Index) -> str | None:
-    if units.dtype.kind == "i" or not (totals := named_totals(list(units))):
+def totals_among(table: Table, unit: str) -> dict[str, str]:
+    """The label and the name of each total. Coded units may have their names in another column."""
+    rows, distinct = table.distinct(unit)
+    labels = unit_labels(table, unit, distinct)
+    codes, first_rows = np.unique(rows, return_index=True)
+    first_rows, spellings = first_rows[codes >= 0], [labels]
+    for name, cells in table.frame.items():
+        if name != unit and cells.dtype.kind in "OU" and _NAME_OF_NAMES.search(name):
+            names = [label_text(cell) for cell in cells.iloc[first_rows]]
+            spellings += [names] * (len(set(names)) == len(names))
+    found: dict[str, str] = {}
+    for names in spellings:
+        totals = set(named_totals(names))
+        found = {k: name for k, name in zip(labels, names, strict=True) if name in totals} | found
+    return dict(sorted(found.items()))
+
+
+def caution_on_names(table: Table, unit: str, count: int) -> str | None:
+    if not (totals := totals_among(table, unit)):
         return None
+    shown = [label if label == name else f"{label} ({name})" for label, name in totals.items()]
     return (
-        f"By their names, {len(totals):,} of the {len(units):,} units are totals of others: "
-        f"{listed(totals, _MOST_NAMED)}. They count their members again, and may hold most of any "
+        f"By their names, {len(totals):,} of the {count:,} units are totals of others: "
+        f"{listed(shown, _MOST_NAMED)}. They count their members again, and may hold most of any "
         f"weight. To leave them out, set {option('drop_units')} to {TOTALS!r}."
     )
 

@@ -38,7 +38,7 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
     numbers = [WHOLE_NUMBER.fullmatch(label) for label in labels]
     index = pd.Index([int(n[1]) for n in numbers if n] if all(numbers) else labels)
     positions, units = index.factorize(sort=True)
-    if alike := lookalikes(units):
+    if alike := lookalikes(units.tolist()):
         table.notes.append(
             f"These units differ only in case, accents, spaces or leading zeros, and were kept "
             f"apart: {listed(alike)}. If they are the same, spell them alike."
@@ -49,9 +49,9 @@ def read_units(table: Table, name: str) -> tuple[Int64[np.ndarray, " rows"], pd.
 def unit_labels(table: Table, name: str, codes: pd.Index) -> list[str]:
     """The labels of coded units, unless two units would then become one."""
     labels = table.value_labels.get(name, {})
-    texts = pd.Index([label_text(labels.get(code, code)) for code in codes])
+    texts = pd.Index([label_text(labels.get(code, code)) for code in codes.tolist()])
     if not (labels and texts.has_duplicates):
-        return list(texts)
+        return texts.tolist()
     table.notes.append(
         f"Several codes of {quoted(name)} have the label {quoted(texts[texts.duplicated()][0])}"
         ", so the units go by their codes."

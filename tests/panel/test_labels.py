@@ -133,6 +133,12 @@ def test_a_total_is_named_and_can_be_left_out(drop):
     )
 
 
+def test_a_coded_total_is_known_by_its_name_in_another_column():
+    table = with_totals("World").assign(code=np.arange(56) // 14)
+    assert "'3 (World)'" in build(table, unit="code").cautions[0]
+    assert_clean(build(table, {"drop_units": "totals"}, unit="code"), units=range(3))
+
+
 def test_a_total_of_any_name_shows_in_its_sums():
     assert "'Rest' is the sum of all the others" in build(with_totals("Rest")).cautions[0]
     assert not build(with_totals("Rest"), treatment="y ^ 2", controls=()).cautions

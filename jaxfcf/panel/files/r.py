@@ -62,8 +62,9 @@ class _Reader:
             node = node.value[1]
 
     def items(self, node: Node) -> list[tuple[str, Node]]:
-        names = self._attribute(node, "names") if node.info.type.name == "VEC" else []
-        return list(zip(map(str, names), node.value, strict=True)) if len(names) else []
+        names = self._attribute(node, "names")
+        is_named_list = node.info.type.name == "VEC" and len(names)
+        return list(zip(map(str, names), node.value, strict=True)) if is_named_list else []
 
     def is_frame(self, node: Node) -> bool:
         return "data.frame" in list(self._attribute(node, "class"))
@@ -87,7 +88,7 @@ class _Reader:
         classes = list(self._attribute(node, "class"))
         if "factor" in classes:
             levels = self._attribute(node, "levels")
-            cells = np.append(levels, None)[np.ma.filled(values, 0) - 1]
+            cells = np.array([*levels, None])[np.ma.filled(values, 0) - 1]
             return pd.Categorical(cells, pd.Series(levels, dtype=object).dropna().unique())
         if values.dtype == object:
             texts = pd.Series(values, dtype="string")
