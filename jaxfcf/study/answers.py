@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfcf.arrays import Estimate, Fit
 from jaxfcf.core import AbstractVariance, Bootstrap, Sample, as_numbers, is_centred
 from jaxfcf.errors import InputError
-from jaxfcf.study.sampling import Ticket, as_given, key_of, kind_of
+from jaxfcf.study.generators import Ticket, key_of
+from jaxfcf.study.sampling import as_given, kind_of
 
 Target = Callable[[Fit, AbstractVariance], Estimate]
 OwnEstimator = Callable[[Sample], Estimate | Mapping[str, Estimate]]

@@ -19,6 +19,7 @@ from jaxfcf.study.checkpoint import Checkpoint
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.engine.cluster import from_leader, together
 from jaxfcf.study.engine.schedule import across_processes, one_blas_thread, progress_bar
+from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.grids import Designs
 from jaxfcf.study.growth import Piece
 from jaxfcf.study.identity import describe_contest, describe_request
@@ -56,7 +57,8 @@ def simulate(
         replications: How many samples of each design.
         seed: Replication k depends on this and k alone.
         variances: By name. The default is `{"ewc": EWC()}`.
-        batch_size: The most replications that a thread takes at a time. It changes no result.
+        batch_size: The most replications that a thread takes at a time. It is lowered if memory
+            is short, and changes no result.
         checkpoint: A file that is resumed if it exists. If the call has more replications,
             estimators, variances or designs, only those are computed.
         estimators: By name, all for the same draws. Each is an `Estimator`, a baseline's name, or
@@ -82,7 +84,7 @@ def simulate(
     with together(saves=checkpoint is not None):
         request = Request.checked(*shared)
         path = None if checkpoint is None else located(checkpoint)
-        with jax.enable_x64(True), one_blas_thread(), Workshop(request).opened() as workshop:
+        with study_settings(), one_blas_thread(), Workshop(request).opened() as workshop:
             for label, each in grids.labelled(design).items():
                 workshop.add(label, each, needed=path is None or not os.path.exists(path))
             for concern in _concerns(workshop.grid):

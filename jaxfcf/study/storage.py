@@ -1,4 +1,4 @@
-"""A study's file: a NumPy archive with a JSON header. docs/studies.md gives the format."""
+"""A study's file: a NumPy archive with a JSON header. docs/checkpoints.md has the format."""
 
 import dataclasses
 import io

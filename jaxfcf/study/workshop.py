@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import jax
-
 from jaxfcf.study.contest import Contest
+from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.growth import Part
 from jaxfcf.study.request import Request
 from jaxfcf.study.sampling import Design
@@ -18,10 +17,8 @@ class Workshop:
     """This thread traces, or runs what is ready, while two others compile."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.whole = (
-            request,
-            Part(tuple(request.estimators), tuple(request.variances)),
-        )
+        self.request = request
+        self.whole = Part(tuple(request.estimators), tuple(request.variances))
         self.grid: list[Contest] = []
         self._pool = ThreadPoolExecutor(2)
         self._orders: dict[tuple[int, Part], tuple[Contest, list[Future]]] = {}
@@ -34,11 +31,7 @@ class Workshop:
             self._pool.shutdown(cancel_futures=True)
 
     def _submit(self, action: Callable[..., Any], *arguments: Any) -> Future:
-        def with_settings() -> Any:
-            with jax.enable_x64(True):
-                return action(*arguments)
-
-        return self._pool.submit(with_settings)
+        return self._pool.submit(study_settings()(action), *arguments)
 
     def add(self, label: str, design: Design, needed: bool) -> None:
         """Trace the next design, which finds its faults. Compile it if all of it is `needed`."""

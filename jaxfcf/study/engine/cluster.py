@@ -22,6 +22,7 @@ import numpy as np
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.coordinator import board
 from jaxfcf.runtime.unstable import lookup
+from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.engine.signals import Signals, Terminated, terminate
 
 _PATIENCE = 3600  # seconds for which the processes of a job wait for each other to start
@@ -125,7 +126,7 @@ def _collective(name: str, *arguments: Any) -> np.ndarray:
     operation = lookup(f"jax.experimental.multihost_utils.{name}")
 
     def run() -> np.ndarray:
-        with jax.enable_x64(True):
+        with study_settings():
             return np.asarray(operation(*arguments))
 
     with ThreadPoolExecutor(1) as thread:
