@@ -69,7 +69,9 @@ def absent_device(name: str) -> jax.Device:
     target = _TARGET.format(name=name, gpu=gpu, **sizes)
     try:
         describe = lookup("jax.experimental.topologies.get_topology_desc")
-        one_gpu = functools.partial(describe, "1x1x1", "cuda", target_config=target)
+        one_gpu = functools.partial(
+            describe, platform="cuda", topology="1x1x1", target_config=target
+        )
         with contextlib.suppress(NotImplementedError):
             return one_gpu().devices[0]
         _load_plugin()
