@@ -1,6 +1,7 @@
 """A column read as labels, and not as quantities."""
 
 import contextlib
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxfcf.errors import InputError
 from jaxfcf.panel.absences import MISSING_WORDS
 from jaxfcf.panel.layout import Layout
 from jaxfcf.panel.names import listed, quoted
+from jaxfcf.panel.numerals import Numerals
 from jaxfcf.panel.options import option
 from jaxfcf.panel.sentinels import has_code
 from jaxfcf.panel.table import Table
@@ -58,6 +60,8 @@ def _sorted_labels(
         return positions, pd.Index(list(labels))
 
     is_absent = is_absent | is_coded
+    if numbers is None and not Numerals(texts[~is_absent]).words().any():  # 007, or TRUE
+        is_absent = is_absent | texts.isin(MISSING_WORDS).to_numpy()
     if numbers is not None:
         is_gap = np.isnan(numbers) & ~is_absent & (texts.str.lower() != "none").to_numpy(bool)
         if unusual := sorted(set(texts[is_gap]) - set(MISSING_WORDS)):
@@ -91,7 +95,10 @@ def _numbers(
 def _are_told_apart(texts: pd.Series, numbers: Float64[np.ndarray, " labels"]) -> bool:
     """As numbers, the codes 1.1 and 1.10 would be one, and the label None would be lost."""
     spellings = {whole[1] if (whole := WHOLE_NUMBER.fullmatch(text)) else text for text in texts}
-    return not np.isnan(numbers).any() and len(set(numbers)) == len(spellings)
+    # A program pads every fraction with zeros or none, so 1.9 beside 1.10 are codes as well.
+    fractions = {found[1] for text in spellings if (found := re.fullmatch(r"\d+\.(\d+)", text))}
+    are_codes = len(set(map(len, fractions))) > 1 and any(f.endswith("0") for f in fractions)
+    return not are_codes and not np.isnan(numbers).any() and len(set(numbers)) == len(spellings)
 
 
 def numbers_as_labels(values: np.ndarray) -> tuple[np.ndarray, pd.Index]:

@@ -10,7 +10,7 @@ from jaxfcf.errors import InputError
 from jaxfcf.panel.categories import categories
 from jaxfcf.panel.dates.bounds import as_in_table, bound
 from jaxfcf.panel.layout import Grid, Layout
-from jaxfcf.panel.names import listed, match_name, nearest_name, quoted
+from jaxfcf.panel.names import listed, match_name, nearest_name, quoted, ticked
 
 COMPARISONS: dict[type, Callable[..., np.ndarray]] = {
     ast.Eq: np.equal,
@@ -37,7 +37,18 @@ def compare_with_literal(layout: Layout, column: str, sign: type, literal: str |
             with np.errstate(over="ignore"):
                 literal = float(np.float32(literal))
         sides = np.sign(values - literal)
+        if sign in (ast.Eq, ast.NotEq) and literal % 1:
+            _refuse_merged_codes(layout, column, sides == 0)
     return np.where(np.isnan(sides), np.nan, COMPARISONS[sign](sides, 0))
+
+
+def _refuse_merged_codes(layout: Layout, column: str, equal: np.ndarray) -> None:
+    cells = layout.table.frame[column][equal.reshape(-1)[layout.cells]]
+    if len(texts := sorted({str(cell).strip() for cell in cells.unique()})) > 1:
+        raise InputError(
+            f"Column {quoted(column)} has {listed(texts, 3)}, which are one number. To pick one "
+            f"code, put it between quotes. To pick them all, compare 1 * {ticked(column)}."
+        )
 
 
 def _sides_of_date(layout: Layout, date: str | float) -> Grid:

@@ -136,5 +136,9 @@ def load_wide(
         table, time = with_joined_dates(table, date_parts)
         table = replace(table, frame=table.frame.drop(columns=list(table.date_parts)))
     table = with_series_across(table)
-    uncut = replace(table, options=replace(read, start=None, end=None))  # a mismatch shows it all
-    return series_by_date(uncut, date_column(table, time)), table, fred
+    time = date_column(table, time)
+    try:  # uncut, so that a mismatch with the panel's dates shows the whole range
+        series = series_by_date(replace(table, options=replace(read, start=None, end=None)), time)
+    except InputError:  # the cause may be in rows that start and end exclude
+        series = series_by_date(table, time)
+    return series, table, fred

@@ -122,7 +122,7 @@ class ReadOptions:
         object.__setattr__(self, name, self._texts(getattr(self, name), name, expected))
 
     def _texts(self, given: object, name: str, expected: str) -> tuple[str, ...]:
-        if isinstance(given, Mapping) and name == "missing":
+        if isinstance(given, Mapping) and given is self.missing:
             return tuple(
                 f"{column}={code}"
                 for column, codes in given.items()

@@ -76,6 +76,8 @@ def test_ancient_years_are_dropped_by_start(ancient, save):
     path = save(text(pd.concat([frame().head(2).assign(year=ancient), frame()])))
     assert_clean(build(path, {"start": 1900}))
     assert_refused(["-10000 to 2003", "--start"], path)
+    wide = pd.DataFrame({"year": [*ancient, *YEARS], "a": [0, 0, *D[0]]})
+    np.testing.assert_array_equal(build(read={"start": 1900}, auxiliary=wide).auxiliary, D[:1].T)
 
 
 @pytest.mark.parametrize(
@@ -87,9 +89,9 @@ def test_ancient_years_are_dropped_by_start(ancient, save):
     ],
 )
 def test_columns_that_end_in_a_wave(heading, dates):
-    wide = frame().pivot(index="country", columns="year")
+    wide = frame().rename(columns={"pop": "co2"}).pivot(index="country", columns="year")
     wide.columns = [heading(*column) for column in wide.columns]
-    assert_clean(panel := build(wide.assign(q1=[1, 1, 2], q2=0, q3=0)), dates=dates)
+    assert_clean(panel := build(wide.assign(q1=[1, 1, 2], q2=0, q3=0), controls="co2"), dates=dates)
     assert list(panel.groups("q1").of_units) == [0, 0, 1]
 
 

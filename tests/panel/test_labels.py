@@ -19,7 +19,13 @@ def with_kinds(*labels):
 
 
 @pytest.mark.parametrize(
-    "labels", [("1.1", "1.10", "1.2"), ("1", "2", "None"), ("+1", "1", "2"), ("10", "1e1", "2")]
+    "labels",
+    [
+        ("1.1", "1.10", "1.2"),
+        ("1", "2", "None"),
+        ("+1", "1", "2"),
+        ("10", "1e1", "2"),
+    ],
 )
 def test_texts_that_differ_are_different_groups_and_dummies(labels, save):
     for data in (with_kinds(*labels), save(text(with_kinds(*labels)))):
@@ -29,6 +35,22 @@ def test_texts_that_differ_are_different_groups_and_dummies(labels, save):
         assert_equal(panel.mask(f"k == '{labels[1]}'"), KIND == 1)
         spelt = panel.with_original_labels(panel.groups("k").labels, {"k": "k"})
         assert list(spelt["k"]) == list(labels)
+
+
+@pytest.mark.parametrize("labels", [["007", "008"], ["FALSE", "TRUE"], ["1.10", "1.9"]])
+def test_codes_keep_their_spelling_and_na_is_none_of_them(labels):
+    assert list(build(with_kinds(*labels, "NA")).groups("k").labels["k"]) == labels
+
+
+def test_a_number_does_not_pick_two_codes():
+    table = with_kinds("1.1", "1.10", "1.2")
+    assert_refused(["'1.1', '1.10'", "between quotes"], table, controls="k == 1.10")
+    assert_equal(build(table).mask("k == 1.2"), KIND == 2)
+
+
+def test_unused_columns_may_hold_anything():
+    odd = {"a": [np.ones(2)] * 42, "b": [[1]] * 42, "c": [{}, "NA"] * 21, "name": [[0]] * 42}
+    assert_clean(build(frame().assign(**odd, e=pd.cut(D.ravel(), 3), f=[b"x", "NA"] * 21)))
 
 
 def test_spellings_of_a_whole_number_are_one_group_and_na_among_numbers_is_none():

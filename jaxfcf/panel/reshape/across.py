@@ -22,7 +22,7 @@ _YEAR = r"(?:1[6-9]|2[0-2])\d\d"
 _DATE = rf"(?P<date>{_YEAR}(?:[_-]?[qQmM]\d\d?)?)"
 _STUB_AND_DATE = re.compile(rf"(?P<stub>.*?[^\W_]|_)[_. ]?{_DATE}")
 _DATE_AND_STUB = re.compile(rf"{_DATE}[_. ](?P<stub>[^\W\d].*)")
-_STUB_AND_WAVE = re.compile(r"(?P<stub>.*?\D)(?:[_. ](?:w|wave|t)?)?(?P<date>\d{1,3})")
+_WAVE = r"(?:[_. ](?:w|wave|t)?)?(?P<date>\d{1,3})"
 _FEWEST_DATES = 3
 
 
@@ -48,9 +48,11 @@ def date_headings(table: Table, wanted: Collection[str]) -> Headings:
 
 def _waves(table: Table, wanted: Collection[str]) -> Headings:
     """y1, y2, ... or y60, y61, ... Such names may be anything, so a variable must be `wanted`."""
+    known = "".join(f"{re.escape(name)}|" for name in sorted(wanted, key=len, reverse=True))
+    heading = re.compile(rf"(?P<stub>{known}.*?\D){_WAVE}", re.IGNORECASE)  # co21 is co2's first
     stubs: Headings = {}
     for name in table.names:
-        if parts := _STUB_AND_WAVE.fullmatch(name.strip()):
+        if parts := heading.fullmatch(name.strip()):
             stubs.setdefault(parts["stub"], {})[parts["date"]] = name
     stubs = {
         stub: columns
