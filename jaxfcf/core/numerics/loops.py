@@ -1,9 +1,7 @@
-"""JAX's loops and branches, in a form that also works on a batch that is sharded over devices.
+"""JAX's loops and branches, in a form that also works inside `jax.shard_map`.
 
-Inside `jax.shard_map`, and under a mesh with explicit axes, a value's type says how it lies on the
-devices. JAX then refuses a loop that starts at a constant and goes on with data, and branches of
-which only one reads data. These give both sides one type, by a trial step that is never run.
-Anywhere else they are JAX's own.
+There a value's type says whether it differs between devices, and JAX refuses a loop that starts at
+a constant and goes on with data. Anywhere else these are JAX's own.
 """
 
 import functools
@@ -16,9 +14,8 @@ import jax.numpy as jnp
 State = TypeVar("State")
 
 
-def _types_show_devices() -> bool:
-    mesh = jax.sharding.get_abstract_mesh()
-    return bool(mesh.manual_axes or mesh.explicit_axes)
+def _inside_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def _varying_like(tree: State, other: State) -> State:
@@ -29,8 +26,8 @@ def _varying_like(tree: State, other: State) -> State:
 
 
 def _settled(state: State, step: Callable[[State], State]) -> State:
-    """The same state, in the type that the steps will give it."""
-    while _types_show_devices():
+    """The same state, in the type that the steps will give it. The trial step is never run."""
+    while _inside_shard_map():
         before, state = state, _varying_like(state, step(state))
         if jax.tree.map(jax.typeof, before) == jax.tree.map(jax.typeof, state):
             break
@@ -58,13 +55,8 @@ def while_loop(
 def cond(
     holds: Any, then: Callable[..., State], otherwise: Callable[..., State], *arguments: Any
 ) -> State:
-    """`jax.lax.cond`."""
-    branches = [then, otherwise]
-    if _types_show_devices():
-        both = _varying_like(then(*arguments), otherwise(*arguments))
-        branches = [functools.partial(_ending_like, both, branch) for branch in branches]
-    return jax.lax.cond(holds, *branches, *arguments)  # type: ignore[no-any-return]
-
-
-def _ending_like(other: State, branch: Callable[..., State], *arguments: Any) -> State:
-    return _varying_like(branch(*arguments), other)
+    """`jax.lax.cond`. Inside `shard_map` both branches run, as they do under vmap."""
+    if not _inside_shard_map():
+        return jax.lax.cond(holds, then, otherwise, *arguments)  # type: ignore[no-any-return]
+    choose = functools.partial(jnp.where, holds)
+    return jax.tree.map(choose, then(*arguments), otherwise(*arguments))  # type: ignore[no-any-return]
