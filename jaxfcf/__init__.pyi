@@ -1,7 +1,11 @@
+from . import kernels as kernels
+from .arrays import Baseline as Baseline
+from .arrays import Basis as Basis
 from .arrays import Estimate as Estimate
 from .arrays import Fit as Fit
 from .arrays import delta as delta
 from .arrays import fit as fit
+from .arrays import holdout as holdout
 from .arrays import select_degree as select_degree
 from .arrays import select_rank as select_rank
 from .checks import diagnostics as diagnostics
@@ -16,11 +20,11 @@ from .core import AbstractRankRule as AbstractRankRule
 from .core import AbstractVariance as AbstractVariance
 from .core import AdjustedThreshold as AdjustedThreshold
 from .core import BaiNg as BaiNg
-from .core import Baseline as Baseline
-from .core import Basis as Basis
 from .core import Bootstrap as Bootstrap
 from .core import BSpline as BSpline
+from .core import Clustered as Clustered
 from .core import CrossSectionAverages as CrossSectionAverages
+from .core import DoseFactors as DoseFactors
 from .core import EigenvalueRatio as EigenvalueRatio
 from .core import Estimator as Estimator
 from .core import GrowthRatio as GrowthRatio
@@ -29,6 +33,7 @@ from .core import Observed as Observed
 from .core import Onatski as Onatski
 from .core import Polynomial as Polynomial
 from .core import RankRegularized as RankRegularized
+from .core import ResidualFactors as ResidualFactors
 from .core import Sample as Sample
 from .core import Status as Status
 from .errors import InputError as InputError

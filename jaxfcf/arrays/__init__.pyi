@@ -1,9 +1,13 @@
+from .baselines import BASELINES as BASELINES
+from .baselines import Baseline as Baseline
 from .estimates import Estimate as Estimate
 from .estimates import without_scores as without_scores
 from .fit import extract as extract
 from .fit import fit as fit
 from .fit import fit_sample as fit_sample
+from .function_basis import Basis as Basis
 from .groups import splits_units as splits_units
+from .holdout import holdout as holdout
 from .joint import along_first_axis as along_first_axis
 from .joint import combine as combine
 from .joint import contrasted as contrasted
@@ -14,6 +18,7 @@ from .joint import scores_of as scores_of
 from .questions import By as By
 from .questions import Fit as Fit
 from .select_degree import select_degree as select_degree
+from .select_rank import extract_factors as extract_factors
 from .select_rank import select_rank as select_rank
 from .self_check import Check as Check
 from .self_check import Verdict as Verdict

@@ -1,4 +1,4 @@
-"""`fit` under `jax.vmap` on a CPU: one panel after another, each by a shortcut if that holds.
+"""The solvers of `fit` under `jax.vmap` on a CPU: one panel after another, each by a shortcut.
 
 A batch would take the full decomposition of every x, and regress on all `max_rank` factors.
 """
@@ -9,26 +9,27 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from jaxfcf.core.factors import lanczos
 from jaxfcf.core.factors.pca import PCA
-from jaxfcf.core.factors.source import AbstractFactorSource, Factors, extract_factors
-from jaxfcf.core.regression.by_unit import Regression, regress
-from jaxfcf.core.regression.design import Cells, Mask
-from jaxfcf.core.regression.normal_equations import MAX_COLUMNS, solve_normal_equations
-from jaxfcf.core.regression.regressors import Regressors
-from jaxfcf.core.status import Status
+from jaxfcf.core.factors.source import AbstractFactorSource, Factors
+from jaxfcf.core.plan import Plan, Series
+from jaxfcf.core.regression.design import Design
+from jaxfcf.core.regression.regression import Regression
+from jaxfcf.core.regression.solvers import can_share, regress, sharing_columns
 from jaxfcf.runtime.batching import in_turn_under_vmap
 
 _WIDTHS = (2, 4)  # each has a solver of its own to compile
 
 
-def traced_factors(source: AbstractFactorSource, x: Float[Array, "periods series"]) -> Factors:
+def factors_in_turn(
+    source: AbstractFactorSource, x: Series, _: Plan
+) -> tuple[Factors, Bool[Array, ""]]:
     """The factors of an x whose values cannot be inspected."""
 
     def plain(x: Array) -> Factors:
-        return extract_factors(source, x, False)
+        return source.extract(x, False)
 
     def quick(x: Array) -> Factors:
         assert isinstance(source, PCA)
@@ -36,45 +37,45 @@ def traced_factors(source: AbstractFactorSource, x: Float[Array, "periods series
         factors = dataclasses.replace(factors, converged=jnp.asarray(True))
         return jax.lax.cond(trusted, lambda: factors, lambda: plain(x))
 
-    return in_turn_under_vmap(plain, quick, x) if lanczos.applies(source, x.shape) else plain(x)
+    found = in_turn_under_vmap(plain, quick, x) if lanczos.applies(source, x.shape) else plain(x)
+    return found, jnp.asarray(True)
 
 
-def regress_batches(
-    regressors: Regressors, instruments: Regressors | None, outcome: Cells, observed: Mask
-) -> Regression:
+def regress_in_turn(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     """`regress`, with its shortcut under vmap."""
-    if instruments is not None or outcome.dtype != jnp.float64 or not _widths(regressors):
-        return regress(regressors, instruments, outcome, observed)
-    return in_turn_under_vmap(_plain, _narrowly, regressors, outcome, observed)
+    if design.common or not _widths(design):
+        return regress(design), jnp.asarray(True)
+    bare = dataclasses.replace(design, bases=())  # a basis may hold the user's code
+    return in_turn_under_vmap(regress, _narrowly, bare), jnp.asarray(True)
 
 
-def _plain(regressors: Regressors, outcome: Cells, observed: Mask) -> Regression:
-    return regress(regressors, None, outcome, observed)
+def _narrowed(design: Design, width: int) -> Design:
+    return design.with_columns(factors=design.regressors.factors[:, :width])
 
 
-def _widths(regressors: Regressors) -> list[int]:
-    widths = sorted({min(width, regressors.factors.shape[1]) for width in _WIDTHS})
-    blocks = len(regressors.terms) + 1
-    return [each for each in widths if blocks * each + regressors.control_count <= MAX_COLUMNS]
+def _widths(design: Design) -> list[int]:
+    widths = sorted({min(width, design.regressors.factors.shape[1]) for width in _WIDTHS})
+    return [width for width in widths if can_share(_narrowed(design, width))]
 
 
-def _narrowly(regressors: Regressors, outcome: Cells, observed: Mask) -> Regression:
-    """Normal equations without the padded factors, or else the plain regressions."""
-    widths, in_use = _widths(regressors), jnp.any(regressors.factors != 0, axis=0)
+def _narrowly(design: Design) -> Regression:
+    """The shortcut without the padded factors, or else the plain regressions."""
+    widths, in_use = _widths(design), jnp.any(design.regressors.factors != 0, axis=0)
     too_narrow = sum(in_use[width:].any().astype(jnp.int32) for width in widths)
     solvers = [functools.partial(_padded_solution, width) for width in widths]
-    found = jax.lax.switch(too_narrow, solvers, regressors, outcome, observed)
-    trusted = (too_narrow < len(widths)) & jnp.all(found.status == Status.OK)
-    return jax.lax.cond(trusted, lambda: found, lambda: _plain(regressors, outcome, observed))
+    found, trusted = jax.lax.switch(too_narrow, solvers, design)
+    trusted &= too_narrow < len(widths)
+    return jax.lax.cond(trusted, lambda: found, lambda: regress(design))
 
 
-def _padded_solution(
-    width: int, regressors: Regressors, outcome: Cells, observed: Mask
-) -> Regression:
-    narrow = dataclasses.replace(regressors, factors=regressors.factors[:, :width])
-    found = solve_normal_equations(narrow, None, outcome, observed)
-    kept = np.arange(regressors.factors.shape[1]) < width
-    kept = np.concatenate([kept, [True] * regressors.control_count, *[kept] * len(narrow.terms)])
-    places = np.eye(len(kept), dtype=outcome.dtype)[np.flatnonzero(kept)]
+def _padded_solution(width: int, design: Design) -> tuple[Regression, Bool[Array, ""]]:
+    vectors, (found, trusted) = design.regressors, sharing_columns(_narrowed(design, width))
+    place = np.arange(vectors.width)
+    kept = (place < width) | (place >= vectors.factors.shape[1])
+    level = [True] * (vectors.exogenous_count - vectors.width)
+    kept = np.concatenate([kept, level, *[kept] * len(vectors.terms)])
+    places = np.eye(len(kept), dtype=design.outcome.dtype)[np.flatnonzero(kept)]
     right = places.T @ found.right @ places
-    return dataclasses.replace(found, coef=found.coef @ places, whitening=right, right=right)
+    return dataclasses.replace(
+        found, coef=found.coef @ places, whitening=right, right=right
+    ), trusted

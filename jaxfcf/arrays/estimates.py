@@ -146,7 +146,8 @@ def without_scores(tree: PyTree) -> PyTree:
 @compiled("single", "joint")
 def _answer(question: Question, single: bool, joint: bool) -> Estimate:
     found = infer(question, joint)
-    panel, clusters = question.model.observed.shape, question.averaging.clusters
+    panel, averaging = question.model.observed.shape, question.averaging
+    clusters = (averaging.clusters, averaging.cluster_keys)
     return estimate_of(first_output(found) if single else found, question.variance, panel, clusters)
 
 

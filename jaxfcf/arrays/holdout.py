@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxfcf.arrays.fit import fit
 from jaxfcf.arrays.questions import Fit
-from jaxfcf.core.sample import as_numbers
+from jaxfcf.core.inputs import as_numbers
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 

@@ -86,7 +86,8 @@ def keeps_scores(question: Question) -> bool:
     if by == "unit" and model.common_slopes and units > _MOST_PAIRED_UNITS:
         return False
     averages = max(question.group_count, 1)
-    averages *= len(question.form.doses) if question.each_dose else 1  # type: ignore[attr-defined]
+    averages *= len(question.form.grid) if question.each_dose else 1
+    averages *= len(model.design.doses) if question.each_treatment else 1
     if by is None:
         return averages == 1 or averages * units * periods <= _MOST_SCORES
     outputs, widest = units if by == "unit" else periods, max(units, *model.factors.data.shape)

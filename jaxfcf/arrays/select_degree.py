@@ -1,6 +1,7 @@
 """The degree of a polynomial basis, chosen from the data."""
 
-import warnings
+import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +16,14 @@ from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import AbstractFactorSource
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
-from jaxfcf.core.regression.by_unit import Columns
 from jaxfcf.core.regression.common import map_regressions
-from jaxfcf.core.regression.model import Cells, Model
+from jaxfcf.core.regression.least_squares import Columns
+from jaxfcf.core.regression.model import Model
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import Status
 from jaxfcf.core.validation import require_count
-from jaxfcf.errors import InputError, JaxfcfWarning
+from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
 from jaxfcf.runtime.precision import compiled, is_concrete
 from jaxfcf.wording import Message, Term
 
@@ -48,6 +50,9 @@ def select_degree(
     *,
     augment: bool | None = None,
     slopes: Slopes = "unit",
+    modifiers: Float[ArrayLike, "units periods *modifiers"] | None = None,
+    absorb: Sequence[str | Int[ArrayLike, "#units #periods"]] | None = None,
+    weights: Float[ArrayLike, "#units #periods"] | None = None,
 ) -> Int[Array, ""]:
     """The degree J from 1 to `max_degree` for `Polynomial(J)`. The rest is as for `fit`.
 
@@ -68,9 +73,12 @@ def select_degree(
     """
     require_count("max_degree", max_degree)
     estimator = Estimator(Polynomial(max_degree), factors, augment=augment, slopes=slopes)
-    sample = estimator.prepared(Sample(y, d, x, controls, instrument))  # type: ignore[arg-type]
+    model = {"modifiers": modifiers, "absorb": absorb, "weights": weights}
+    sample = estimator.prepared(Sample(y, d, x, controls, instrument, **model))
+    if sample.d.ndim > 2:
+        raise InputError("The degree is chosen for one treatment. With several, give each a basis.")
     fit = fit_sample(sample, estimator)
-    degree = _best_degree(fit.model, sample.y)
+    degree = _best_degree(fit.model)
     if is_concrete((fit, degree)):
         lost = int(np.isin(np.asarray(fit.status), _NEEDS_LOWER_DEGREE).sum())
         if lost and degree == 0:
@@ -83,35 +91,34 @@ def select_degree(
             )
         require_usable(fit)
         if lost:
-            warnings.warn(
-                JaxfcfWarning(
+            warn(
+                (
                     Message(
                         f"{lost} of {len(fit.status)} units cannot be fitted at degree "
                         f"{max_degree}, and have no part in the choice. {{remedy}}.",
                         remedy=Term("Lower max_degree to include them", _GIVE_DEGREE),
                     )
                 ),
-                stacklevel=2,
             )
     return degree
 
 
 @compiled()
-def _best_degree(model: Model, y: Cells) -> Int[Array, ""]:
-    model, y = jax.lax.stop_gradient((model, y))
-    regressors = model.regressors
-    degrees = np.arange(1, len(regressors.terms) + 1)
-    sizes = regressors.exogenous_count + degrees * regressors.factors.shape[1]
-    # The terms come last and in order, so each degree's regressors lead the next degree's.
-    nested = (np.arange(sizes[-1]) < sizes[:, None]).astype(y.dtype)
+def _best_degree(model: Model) -> Int[Array, ""]:
+    model = jax.lax.stop_gradient(model)
+    design, absorbed, vectors = model.design, model.regression.absorbed, model.regressors
+    if absorbed is not None and not design.common:  # they stay as they are at the highest degree
+        design = dataclasses.replace(design, outcome=design.outcome - absorbed.effects)
 
     def one_unit(w: Columns, z: Columns | None, y: Array, seen: Array) -> Float[Array, " degrees"]:
+        # The terms come last and in order, so each degree's regressors lead the next degree's.
+        sizes = len(w) - vectors.width * np.arange(len(vectors.terms))[::-1]
+        nested = (np.arange(len(w)) < sizes[:, None]).astype(y.dtype)
         if z is None:
             return _leave_one_out(w, y, seen.sum(dtype=y.dtype), nested)
         return _moment_distance(w, z, y, seen.sum(dtype=y.dtype), nested)
 
-    columns = (regressors, model.instruments, y, model.observed)
-    criteria = map_regressions(one_unit, *columns, model.common_slopes)
+    criteria = map_regressions(one_unit, design)
     total = jnp.where(model.usable[:, None], criteria, 0).sum(axis=0)
     return jnp.where(model.usable.any(), jnp.argmin(total).astype(jnp.int32) + 1, 0)
 

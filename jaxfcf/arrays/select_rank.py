@@ -1,19 +1,19 @@
 """The number of factors in a panel, without a fit."""
 
-import warnings
-
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfcf.checks.concerns import CENTRING_TRAP, factor_concerns, require_valid
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.rank import AbstractRankRule
 from jaxfcf.core.factors.rank_ratios import GrowthRatio
-from jaxfcf.core.factors.source import extract_factors, is_complete
-from jaxfcf.core.sample import as_floats, require_no_infinity
+from jaxfcf.core.factors.source import AbstractFactorSource, Factors
+from jaxfcf.core.inputs import as_floats, require_no_infinity
 from jaxfcf.core.validation import require_instance
-from jaxfcf.errors import InputError, JaxfcfWarning
-from jaxfcf.runtime.precision import is_concrete
+from jaxfcf.errors import InputError
+from jaxfcf.notices import warn
+from jaxfcf.runtime.precision import compiled, is_concrete
 
 
 def select_rank(
@@ -35,11 +35,27 @@ def select_rank(
     if panel.ndim != 2 or panel.size == 0:
         raise InputError(f"x must have shape (T, L), with a row for each date, not {panel.shape}.")
     require_no_infinity("x", panel)
-    factors = extract_factors(PCA(rule, standardize), panel, is_complete(panel))
+    factors = extract_factors(PCA(rule, standardize), panel)
     if is_concrete(factors):
         require_valid(factors)
         concerns = [each for each in factor_concerns(factors) if each != CENTRING_TRAP]
         for concern in concerns:
-            warnings.warn(JaxfcfWarning(concern), stacklevel=2)
+            warn(concern)
         return factors.rank
     return jnp.where(factors.valid, factors.rank, -1)
+
+
+def extract_factors(
+    source: AbstractFactorSource,
+    x: Float[ArrayLike, "periods series"],
+    complete: bool | None = None,
+) -> Factors:
+    """`source.extract`, compiled. Unless told, it looks whether x has a missing cell, if it can."""
+    if complete is None:
+        complete = is_concrete(x) and not np.isnan(np.asarray(x)).any()
+    return _extracted(source, x, complete)
+
+
+@compiled("complete")
+def _extracted(source: AbstractFactorSource, x: Array, complete: bool) -> Factors:
+    return source.extract(x, complete)

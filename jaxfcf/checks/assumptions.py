@@ -67,13 +67,16 @@ def constant_effect(model: Model) -> Iterator[Message]:
 def dose_left(model: Model) -> float:
     """The share of the median unit's variance of the dose that the factors do not absorb."""
     observed, dose = np.asarray(model.observed), np.asarray(model.dose, float)
-    factors, extras = np.asarray(model.factors.values, float), np.asarray(model.controls)
-    extras = extras[len(extras) - model.regressors.extra_count :]
+    factors, extras = np.asarray(model.factors.values, float), model.extras
+    extras = factors[:, :0] if extras is None else np.asarray(extras)
+    counts = (
+        np.zeros(len(dose), int) if model.extras_used is None else np.asarray(model.extras_used)
+    )
     rows = np.flatnonzero(observed.any(axis=1))
     shares = []
     for row in rows[:: -(-len(rows) // _UNITS_EXAMINED)]:
         seen = observed[row]
-        columns = np.column_stack([np.ones(len(seen)), factors, extras[:, row].T])[seen]
+        columns = np.column_stack([np.ones(len(seen)), factors, extras[:, : counts[row]]])[seen]
         spare = seen.sum() - np.linalg.matrix_rank(columns)
         if spare > 0 and np.ptp(dose[row, seen]) > 0:
             centred = dose[row, seen, None] - dose[row, seen].mean()

@@ -1,4 +1,7 @@
-"""Tests of a fit's residuals and of its marginal effects, and each unit's pull on the average."""
+"""Tests of a fit's residuals and of its marginal effects, and each unit's pull on the average.
+
+Of several treatments, they look at the first.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +28,9 @@ from jaxfcf.core.numerics.linalg import (
     pseudo_inverse,
     redundancy_tolerance,
 )
-from jaxfcf.core.regression.by_unit import Regression, regress
+from jaxfcf.core.regression.by_unit import regress_units
 from jaxfcf.core.regression.model import Cells, Model
+from jaxfcf.core.regression.regression import Regression
 from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.core.status import Status
 from jaxfcf.runtime.precision import compiled
@@ -62,7 +66,8 @@ def cross_section_dependence(fit: Fit) -> Test:
     correlations = jnp.sum(_pair_sum(scale * residuals) - shared)
     variance = 2 * jnp.sum((own.sum(axis=0) + shared) ** 2 - jnp.sum(own**2, axis=0))
     statistic = divide(correlations, root(variance))
-    overlap = jnp.any(jnp.sum(own > 0, axis=0) > 1)
+    # Absorbed effects make the residuals of a group sum to zero, which the test would see.
+    overlap = jnp.any(jnp.sum(own > 0, axis=0) > 1) & (not model.design.keys)
     return _test(overlap, statistic, erfc(jnp.abs(statistic) / math.sqrt(2)))
 
 
@@ -97,7 +102,7 @@ def equal_across_units(fit: Fit) -> Test:
     model = fit.model
     if model.common_slopes:
         return Test(*jnp.full(2, jnp.nan, model.dose.dtype))
-    averages = Averages(model, Marginal(), _BY_UNIT)
+    averages = Averages(model, form := _first_treatment(model), _BY_UNIT)
     errors = _unbiased(model.regression, _residuals(model), model.instruments)
     outcome_weights = regression_error.outcome_weights(model, averages.vectors, model.date_weights)
     outcome_weights = jnp.where(model.observed, outcome_weights, 0)
@@ -106,9 +111,7 @@ def equal_across_units(fit: Fit) -> Test:
     precision = divide(precision, precision.sum())
     errors *= jnp.sqrt(_heteroskedasticity_factor(model, precision * outcome_weights**2))
     # Each unit's own coefficients would count their error twice.
-    pooled = Averages(
-        model, Marginal(), dataclasses.replace(_BY_UNIT, unit_weights=precision[:, 0])
-    )
+    pooled = Averages(model, form, dataclasses.replace(_BY_UNIT, unit_weights=precision[:, 0]))
     scores = outcome_weights * errors + pooled.centred(pooled.pooled_cells)
 
     def deviations(values: Float[Array, "units count"]) -> Float[Array, "units count"]:
@@ -127,7 +130,7 @@ def equal_across_units(fit: Fit) -> Test:
     lengths = jnp.diagonal(products)
     products -= _cosine_overlap(model, divide(jnp.mean(projections**2, axis=1), share), count)
     df = divide(_pair_sum(lengths), jnp.sum(products**2) - jnp.sum(jnp.diagonal(products) ** 2))
-    units = model.usable.sum(dtype=df.dtype)
+    units = jnp.sum(precision > 0, dtype=df.dtype)
     df = jnp.clip(df, 1, jnp.maximum(units - 1, 1))
     pvalue = _f_tail(statistic, df, df * jnp.sum(weights > 0, dtype=df.dtype))
     return _test((units > 1) & jnp.any(errors != 0) & (noise > 0), statistic, pvalue)
@@ -143,10 +146,19 @@ def equal_across_dates(fit: Fit) -> Test:
     model = fit.model
     dates = model.observed.any(axis=0)[None]
     factors, varying = _constant_first(model.factors.values, dates)
-    regressors = dataclasses.replace(model.regressors, factors=factors)
-    instruments = model.instruments and dataclasses.replace(model.instruments, factors=factors)
     outcome = model.regressors.dot(model.regression.coef) + model.regression.residuals
-    regression = regress(regressors, instruments, outcome, model.observed)
+    design = dataclasses.replace(
+        model.design.with_columns(factors=factors),
+        outcome=outcome,
+        observed=model.observed,
+        keys=(),
+        common=False,
+    )
+    regression, regressors, instruments = (
+        regress_units(design),
+        design.regressors,
+        design.instruments,
+    )
     usable = (regression.status == Status.OK)[:, None]
     residuals = _beyond_rounding(regression.residuals, outcome, model.observed & usable)
     weights = cosine_weights(dates, factors.dtype)
@@ -154,14 +166,15 @@ def equal_across_dates(fit: Fit) -> Test:
     errors = divide(_unbiased(regression, residuals, instruments), root(share)[:, None])
 
     # One vector per factor: each unit's mean of ∂φ_j/∂d, at that factor's place in β_ij.
-    slopes = jnp.sum(Marginal().terms(model, model.basis) * model.date_weights[None], axis=2).T
-    picks = jnp.eye(factors.shape[1], dtype=factors.dtype)[1:]
+    terms = _first_treatment(model).own_vectors(model).terms
+    slopes = jnp.sum(terms * model.date_weights[None], axis=2).T
+    picks = jnp.eye(factors.shape[1], regressors.width, dtype=factors.dtype)[1:]
     vectors = (slopes[None, :, :, None] * picks[:, None, None]).reshape(len(picks), len(slopes), -1)
     vectors = jnp.pad(vectors, ((0, 0), (0, 0), (regressors.exogenous_count, 0)))
     loadings = jnp.where(usable[None], vectors * regression.coef[None], 0).sum(axis=(1, 2))
     each = jax.lax.map(
         lambda vector: jnp.where(
-            usable, regression.outcome_weights(vector, instruments or regressors) * errors, 0
+            usable, regression.outcome_weights(vector, design) * errors, 0
         ).sum(axis=0),
         vectors,
     )
@@ -183,12 +196,17 @@ def influence(fit: Fit) -> Float[Array, " units"]:
     moves the others' effects too, which only a new fit could show, so all are NaN.
     """
     if fit.model.common_slopes:
-        return jnp.full(len(fit.dose), jnp.nan, fit.dose.dtype)
-    effects = fit.ame("unit").value
+        return jnp.full(len(fit.observed), jnp.nan, fit.model.dose.dtype)
+    effects = fit.ame("unit", treatment=0).value
     used = ~jnp.isnan(effects)
     effects, count = jnp.where(used, effects, 0), used.sum(dtype=effects.dtype)
     change = divide(divide(effects.sum(), count) - effects, count - 1)
     return jnp.where(used & (count > 1), change, jnp.nan)
+
+
+def _first_treatment(model: Model) -> Marginal:
+    count = len(model.design.doses)
+    return Marginal(focus=None if count == 1 else jnp.arange(count) == 0)
 
 
 def _test(applies: Bool[Array, ""], statistic: Scalar, pvalue: Scalar) -> Test:
@@ -239,7 +257,7 @@ def _shared_factor_error(model: Model, scale: Float[Array, "units 1"]) -> Float[
     leverage = jnp.sum((factors.values @ moments) * factors.values, axis=1) * share
     inflation = model.regression.inflation
     kept = divide(scale, inflation**2 if model.instruments else inflation)
-    beta, _ = vectors.split(model.regression.coef)
+    beta = vectors.split(model.regression.coef)[0][:, :, : factors.values.shape[1]]
     terms = jnp.concatenate([jnp.ones_like(vectors.terms[:1]), vectors.terms])
     exposure = jnp.einsum("jnt,njr->ntr", terms * jnp.where(model.observed, kept, 0)[None], beta)
     total = exposure.sum(axis=0)
@@ -253,7 +271,7 @@ def _fitted_autocovariance(model: Model, residuals: Cells, lag: int) -> Float[Ar
     variances = _unbiased(regression, residuals, model.instruments)[:, None] ** 2
     # The hat matrix is H_ts = fitted_t′ moment_s.
     fitted = regression.whitening @ model.regressors.columns(units)
-    moments = regression.right @ (model.instruments or model.regressors).columns(units)
+    moments = regression_error.whitened_moments(model)
     own = moments * variances
     rest = (own @ moments.swapaxes(1, 2)) @ fitted - own
     later, earlier = np.s_[..., lag:], np.s_[..., : residuals.shape[1] - lag]

@@ -1,27 +1,71 @@
 """The settings of a fit, as one value."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
+from jaxfcf.core.factors.observed import Observed
 from jaxfcf.core.factors.pca import PCA
+from jaxfcf.core.factors.roles import (
+    DATES_PER_SLOPE_FACTOR,
+    SERIES_PER_FACTOR,
+    moving_series,
+    slope_source,
+    without_shared_controls,
+)
 from jaxfcf.core.factors.source import AbstractFactorSource
+from jaxfcf.core.inputs import checked_sample
 from jaxfcf.core.regression.selection import AbstractSelection
-from jaxfcf.core.sample import Sample, checked_sample
-from jaxfcf.core.status import AUGMENT, COMMON_SLOPES, LASSO
+from jaxfcf.core.sample import Sample
+from jaxfcf.core.status import AUGMENT, COMMON_SLOPES, LASSO, NO_FACTORS
 from jaxfcf.core.validation import require_choice, require_flag, require_instance
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message
 
 Slopes = Literal["unit", "common"]
+Bases = AbstractBasis | tuple[AbstractBasis, ...]
 
 NO_AUXILIARY = Message(
     "The paper's estimator takes its factors from {x}, and there is none. Give one, or use "
-    "{augment}, which takes factors from the treatment.",
+    "{augment}, which takes factors from the treatment, or fit without factors, by {none}.",
     augment=AUGMENT,
+    none=NO_FACTORS,
 )
+
+
+def one_or_tuple(basis: Any) -> Any:
+    """A list of bases, one for each treatment, as a tuple. One basis serves all treatments."""
+    if not isinstance(basis, list | tuple):
+        return basis
+    return basis[0] if len(basis) == 1 else tuple(basis)
+
+
+def require_bases(basis: Any, sample: Sample | None = None) -> None:
+    """One basis, or one for each treatment of the checked sample."""
+    for each in basis if isinstance(basis, tuple) and basis else [basis]:
+        require_instance("basis", each, AbstractBasis, "Polynomial(2) or Basis(function)")
+    if sample is None or not isinstance(basis, tuple):
+        return
+    if len(basis) != (count := sample.d.size // sample.y.size):
+        raise InputError(
+            f"There are {len(basis)} bases and {count} treatments. Give one basis for all of "
+            "them, or one for each."
+        )
+
+
+def require_pooled_instruments(sample: Sample, common: bool) -> None:
+    if sample.shares_effects and sample.instrument is not None and not common:
+        raise InputError(
+            Message(
+                "With instruments, effects that units share can be absorbed only under {common}. "
+                "Use that, or absorb nothing but trends.",
+                common=COMMON_SLOPES,
+            )
+        )
 
 
 class Estimator(eqx.Module):
@@ -33,7 +77,7 @@ class Estimator(eqx.Module):
         1
     """
 
-    basis: AbstractBasis = Polynomial(1)
+    basis: Bases = eqx.field(default=Polynomial(1), converter=one_or_tuple)
     factors: AbstractFactorSource = PCA()
     selection: AbstractSelection | None = None
     correction: Literal["jackknife"] | None = eqx.field(default=None, static=True)
@@ -42,7 +86,7 @@ class Estimator(eqx.Module):
     slopes: Slopes = eqx.field(default="unit", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_instance("basis", self.basis, AbstractBasis, "Polynomial(2) or Basis(function)")
+        require_bases(self.basis)
         require_instance("factors", self.factors, AbstractFactorSource, "PCA(rank=2)")
         if self.selection is not None:
             require_instance("selection", self.selection, AbstractSelection, "Lasso()")
@@ -60,11 +104,28 @@ class Estimator(eqx.Module):
                 )
             )
 
+    @property
+    def has_no_factors(self) -> bool:
+        """Whether the slopes' only factor is the constant."""
+        source = self.factors
+        return isinstance(source, PCA) and isinstance(source.rank, int) and source.rank == 0
+
     def prepared(self, sample: Sample) -> Sample:
         """The checked sample, as this estimator uses it."""
         sample = checked_sample(sample if self.use_instrument else sample._replace(instrument=None))
-        if sample.x is None and not self.augment:
+        if sample.x is None and not (self.augment or self.has_no_factors):
             raise InputError(NO_AUXILIARY)
+        require_bases(self.basis, sample)
+        require_pooled_instruments(sample, self.slopes == "common")
+        if self.selection is not None and sample.beyond_trends():
+            raise InputError(
+                Message(
+                    "{lasso} does not take modifiers, weights or effects that units share. Drop "
+                    "them, or use {common}, which has room for many controls.",
+                    lasso=LASSO,
+                    common=COMMON_SLOPES,
+                )
+            )
         if self.selection is None and self.slopes == "unit" and sample.controls is not None:
             _, periods, controls = sample.controls.shape
             if controls >= periods:
@@ -78,3 +139,29 @@ class Estimator(eqx.Module):
                     )
                 )
         return sample
+
+    def source_and_series(
+        self, sample: Sample
+    ) -> tuple[AbstractFactorSource, Float[Array, "periods series"]]:
+        """Where the factors f_t come from, and the panel that they are taken from."""
+        source, x, periods = self.factors, sample.x, sample.y.shape[1]
+        if x is None and self.has_no_factors and not self.augment:
+            return Observed(constant=True), jnp.zeros((periods, 0), sample.y.dtype)
+        if not self.augment:
+            assert x is not None
+            return source, x
+        most = periods // DATES_PER_SLOPE_FACTOR
+        if x is not None and sample.controls is not None and not isinstance(source, Observed):
+            x = without_shared_controls(x, sample.controls)
+        elif x is None and isinstance(source, PCA):
+            x = moving_series(sample)
+            most = min(most, x.shape[1] // SERIES_PER_FACTOR)
+        elif x is None:
+            raise InputError(
+                Message(
+                    "{name} needs series in {x}, other than controls that all units share, and "
+                    "there are none. Give some, or use principal components.",
+                    name=type(source).__name__,
+                )
+            )
+        return slope_source(source, most), x

@@ -1,104 +1,121 @@
-"""The arrays of one panel, and the checks of their shapes and values."""
+"""The arrays of one panel."""
 
-from typing import Any, NamedTuple
+import numbers
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import is_concrete, require_x64_for_float64
+
+_MOST_TREND = 10
 
 
-class Sample(NamedTuple):
-    """The data arguments of `fit`, in its order. One series may leave out the axis of units."""
+class Absorb(eqx.Module):
+    """The effects to absorb: those of each key's groups, of the dates, and each unit's trend."""
 
+    keys: tuple[Int[Array, "#units #periods"], ...] = ()  # negative at a missing cell
+    dates: bool = eqx.field(default=False, static=True)
+    trend: int = eqx.field(default=-1, static=True)  # its degree; 0 is an intercept, and −1 nothing
+
+    @staticmethod
+    def of(given: Any) -> "Absorb | None":
+        """From one or a list of "time", "unit", "trend(k)" and arrays of group numbers."""
+        if given is None or isinstance(given, Absorb):
+            return given
+        listed = isinstance(given, list | tuple) and not any(
+            isinstance(each, numbers.Number) for each in given
+        )
+        items = list(given) if listed else [given]
+        names = [each for each in items if isinstance(each, str)]
+        degrees = [_degree(name) for name in names if name != "time"]
+        keys = tuple(each for each in items if not isinstance(each, str))
+        return Absorb(keys, "time" in names, max(degrees, default=-1)) if items else None
+
+
+def _degree(name: str) -> int:
+    found = re.fullmatch(r"unit|trend(?:\(\s*(\d+)\s*\))?", name)
+    if found is None or int(found[1] or 0) > _MOST_TREND:
+        raise InputError(
+            f'On arrays, absorb takes "time", "unit", "trend(k)" with k up to {_MOST_TREND}, and '
+            f"arrays of group numbers, not {name!r}."
+        )
+    return 0 if name == "unit" else int(found[1] or 1)
+
+
+class _Positional(NamedTuple):
     y: Float[Array, "units periods"]
-    d: Float[Array, "units periods"]
+    d: Float[Array, "units periods *treatments"]
     x: Float[Array, "periods series"] | None
     controls: Float[Array, "units periods controls"] | None = None
     instrument: Float[Array, "units periods *instruments"] | None = None
 
 
-def as_numbers(name: str, values: Any) -> Any:
-    """A JAX or NumPy array of real numbers, at the precision that it came in."""
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
-    try:
-        if not isinstance(values, jax.Array):
-            values = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from error
-    if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise InputError(
-            f"{name} must be an array of real numbers, with NaN for a missing cell, but its type "
-            f"is {values.dtype}. For a table with labels, use estimate()."
-        )
-    return values
+_NAMED = ("modifiers", "absorb", "weights")
+_ALL = (*_Positional._fields, *_NAMED)
 
 
-def as_floats(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The arrays at one precision: float64 if any has it, and float32 if that was chosen."""
-    arrays = {name: as_numbers(name, values) for name, values in arrays.items()}
-    require_x64_for_float64(arrays)
-    floats = [a.dtype for a in arrays.values() if jnp.issubdtype(a.dtype, jnp.floating)]
-    dtype = np.float32 if floats and np.float64 not in floats else jnp.result_type(float)
-    return {name: a if a.dtype == dtype else a.astype(dtype) for name, a in arrays.items()}
+@jax.tree_util.register_pytree_with_keys_class
+class Sample(_Positional):
+    """The data arguments of `fit`. One series may leave out the axis of units.
 
-
-def require_no_infinity(name: str, values: Any) -> None:
-    """Refuse an infinite cell, where values can be inspected."""
-    if is_concrete(values) and (infinite := np.isinf(np.asarray(values))).any():
-        position = ", ".join(str(index) for index in np.argwhere(infinite)[0])
-        raise InputError(
-            f"{name}[{position}] is infinite. Correct it, or set it to NaN to mark it as missing."
-        )
-
-
-def checked_sample(sample: Sample) -> Sample:
-    """The sample with y, d: (N, T), x: (T, L), controls: (N, T, K) and instrument: (N, T, S).
-
-    An x without series becomes None.
+    It is a tuple of the first five, so `fit(*sample)` works. With `modifiers`, `absorb` or
+    `weights`, use `fit(**sample._asdict())`.
     """
-    arrays = as_floats(
-        {k: v for k, v in sample._asdict().items() if v is not None or k in ("y", "d")}
-    )
-    for name, values in arrays.items():
-        require_no_infinity(name, values)
-    y, d, x = arrays["y"], arrays["d"], arrays.get("x")
-    if y.ndim not in (1, 2) or y.size == 0:
-        raise InputError(f"y must have shape (N, T), or (T,) for one series, not {y.shape}.")
-    if d.shape != y.shape:
-        raise _mismatch("d", d.shape, y.shape, f"{y.shape}")
-    periods = y.shape[-1]
-    if x is None or x.shape == (periods, 0):
-        x = None
-    elif x.ndim != 2 or x.shape[0] != periods:
-        hint = ""
-        if x.ndim == 2 and x.shape[1] == periods:
-            hint = " Transpose x."
-        elif x.ndim == 2 and x.shape[0] == y.shape[0]:
-            hint = " Transpose y and d: their dates run along the last axis."
-        raise _mismatch("x", x.shape, y.shape, f"(T, L) = ({periods}, L)", hint)
 
-    blocks = {}
-    for name in ("controls", "instrument"):
-        if name in arrays:
-            block = arrays[name]
-            if block.shape[: y.ndim] != y.shape or block.ndim > y.ndim + 1:
-                expected = ", ".join(str(length) for length in y.shape)
-                raise _mismatch(name, block.shape, y.shape, f"({expected}) or ({expected}, K)")
-            if block.size:
-                blocks[name] = block.reshape(y.size // periods, periods, -1)
-            elif name == "instrument":
-                raise InputError("instrument has no columns. Pass None for least squares.")
-    return Sample(y.reshape(-1, periods), d.reshape(-1, periods), x, **blocks)
+    modifiers: Float[Array, "units periods *modifiers"] | None = None
+    absorb: Absorb | None = None
+    weights: Float[Array, "#units #periods"] | None = None
 
+    def __new__(
+        cls,
+        y: Any,
+        d: Any,
+        x: Any = None,
+        controls: Any = None,
+        instrument: Any = None,
+        *,
+        modifiers: Any = None,
+        absorb: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        parts = (y, d, x, controls, instrument, modifiers, Absorb.of(absorb), weights)
+        return cls.tree_unflatten(None, parts)
 
-def _mismatch(name: str, shape: tuple, y_shape: tuple, expected: str, hint: str = "") -> InputError:
-    if not hint and shape != y_shape and shape[:2] == y_shape[::-1]:
-        hint = f" Transpose {name}."
-    return InputError(
-        f"{name} has shape {shape}, but y has shape {y_shape}, so {expected} was expected.{hint}"
-    )
+    def beyond_trends(self) -> bool:
+        """Whether it has modifiers, weights, or absorbed effects that units share."""
+        return self.modifiers is not None or self.weights is not None or self.shares_effects
+
+    @property
+    def shares_effects(self) -> bool:
+        return self.absorb is not None and (self.absorb.dates or bool(self.absorb.keys))
+
+    def __iter__(self) -> Iterator[Any]:
+        if vars(self):
+            raise InputError(
+                f"Unpacking this sample would lose its {' and '.join(vars(self))}. Use its fields "
+                "by name, as in fit(**sample._asdict())."
+            )
+        return super().__iter__()
+
+    def _asdict(self) -> dict[str, Any]:  # type: ignore[misc]
+        return dict(zip(self._fields, self[:], strict=True)) | vars(self)
+
+    def _replace(self, **parts: Any) -> Self:  # type: ignore[misc]
+        return type(self)(**self._asdict() | parts)
+
+    def __reduce__(self) -> tuple:
+        return self.tree_unflatten, (None, [getattr(self, name) for name in _ALL])
+
+    def tree_flatten_with_keys(self) -> tuple[list, None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ALL], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> Self:
+        sample = tuple.__new__(cls, parts[: -len(_NAMED)])
+        named = zip(_NAMED, parts[-len(_NAMED) :], strict=True)
+        vars(sample).update((name, part) for name, part in named if part is not None)
+        return sample

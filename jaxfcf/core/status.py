@@ -20,6 +20,9 @@ class Status(enum.IntEnum):
     NO_FACTORS = 9
     TOO_MANY_SELECTED = 10
     DOSE_ALL_COMMON = 11
+    CONSTANT_MODIFIER = 12
+    ABSORBED = 13
+    NOT_CONVERGED = 14
 
     @property
     def reason(self) -> str:
@@ -31,6 +34,9 @@ LASSO = setting("selection=Lasso()", "--lasso")
 AUGMENT = setting("augment=True", "--augment")
 UNCHECKED = setting("augment=False", "--no-augment")
 COMMON_SLOPES = setting('slopes="common"', "--slopes common")
+NO_FACTORS = setting(
+    "factors=PCA(0, constant=True) and augment=False", "--rank 0 --constant --no-augment"
+)
 
 
 def explained(status: int) -> Message:
@@ -42,6 +48,7 @@ def explained(status: int) -> Message:
         max_selected=room,
         unchecked=UNCHECKED,
         common=COMMON_SLOPES,
+        no_factors=NO_FACTORS,
     )
 
 
@@ -75,6 +82,19 @@ _REASONS = {
     Status.DOSE_ALL_COMMON: (
         "its treatment (or instrument) is made of a few shocks that all units share, as a common "
         "or shift-share one is, which leaves the augmented fit nothing to work on; if you can "
-        "assume that those shocks do not confound, use the paper's estimator with {unchecked}"
+        "assume that those shocks do not confound, use the paper's estimator with {unchecked}, "
+        "or fit without factors, by {no_factors}"
+    ),
+    Status.CONSTANT_MODIFIER: (
+        "a modifier never varies within it, so its own slopes cannot show what that modifier does; "
+        "use {common}, or drop the modifier and compare groups of units"
+    ),
+    Status.ABSORBED: (
+        "the absorbed effects explain its treatment, or the outcome's response to it; absorb "
+        "coarser groups, or drop that treatment"
+    ),
+    Status.NOT_CONVERGED: (
+        "the search for the absorbed effects or the factors did not converge; use float64, or "
+        "fewer of them"
     ),
 }

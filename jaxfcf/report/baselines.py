@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfcf.arrays import Estimate, fit_sample, on_cells
-from jaxfcf.core import BASELINES, AbstractVariance, Baseline, Status, explained
+from jaxfcf.arrays import BASELINES, Baseline, Estimate, fit_sample, on_cells
+from jaxfcf.core import AbstractVariance, Status, explained
 from jaxfcf.errors import InputError
 from jaxfcf.report.asking import asking_arrays
 from jaxfcf.report.setups import Setup

@@ -47,11 +47,10 @@ def _factor_names(panel: Panel, fit: Fit) -> list[str]:
 def _extra_factors(fit: Fit) -> Float[np.ndarray, "periods extras"]:
     """Those that any unit uses, with NaN at a date where none does."""
     model = fit.model
-    count = int(np.max(model.extras_used)) if model.augmented else 0
-    first = len(model.controls) - model.regressors.extra_count
-    cells = np.asarray(model.controls)[first : first + count]
-    cells = np.where(cells != 0, cells, np.nan)
-    return np.fmax.reduce(cells, axis=1).T
+    values = np.asarray(model.factors.values)[:, :0]
+    if model.extras is not None:
+        values = np.asarray(model.extras)[:, : np.max(np.asarray(model.extras_used))]
+    return np.where(np.asarray(model.observed).any(axis=0)[:, None], values, np.nan)
 
 
 def _series_names(panel: Panel, data: Float[np.ndarray, "periods series"]) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
+from jaxfcf.arrays import extract_factors
 from jaxfcf.checks import require_valid
 from jaxfcf.core import (
     PCA,
@@ -20,8 +21,6 @@ from jaxfcf.core import (
     RankRegularized,
     Spectrum,
     as_numbers,
-    extract_factors,
-    is_complete,
     require_no_infinity,
 )
 from jaxfcf.core.validation import require_count
@@ -74,7 +73,7 @@ def rank_table(x: Any, *, standardize: bool | None = None, max_rank: int = 8) ->
     require_no_infinity("x", values)
     source = PCA(rules["ic2"], standardize=is_fred if standardize is None else standardize)
     with array_level():
-        factors = extract_factors(source, values, is_complete(values))  # type: ignore[arg-type]
+        factors = extract_factors(source, values)
         require_valid(factors)
     return table_of_components(factors, max_rank)
 

@@ -223,7 +223,7 @@ def parts(tree: Any) -> Iterator[Any]:
     while waiting:
         node = waiting.pop()
         if isinstance(node, tuple | list):
-            waiting += node
+            waiting += node[:]  # a Sample with named parts refuses to be iterated
         elif isinstance(node, dict):
             waiting += node.values()
         elif isinstance(node, type):

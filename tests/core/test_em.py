@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxfcf as fcf
+from jaxfcf.arrays import extract_factors
 from jaxfcf.core.factors.em import Common, fill_by_em
-from jaxfcf.core.factors.source import extract_factors
 
 PERIODS, SERIES = 30, 12
 SOURCE = fcf.PCA(fcf.EigenvalueRatio(4), standardize=True)

@@ -4,8 +4,8 @@ import pytest
 import statsmodels.api as sm
 
 import jaxfcf as fcf
+from jaxfcf.arrays import extract_factors
 from jaxfcf.checks.concerns import CENTRING_TRAP, factor_concerns
-from jaxfcf.core.factors.source import extract_factors
 
 UNITS, PERIODS, SERIES = 3, 40, 12
 GROUPS = np.tile([7, 2], SERIES // 2)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxfcf.core.regression.normal_equations import solve_normal_equations
 
 import jaxfcf as fcf
 from jaxfcf.arrays.plans import Shortcut
 from jaxfcf.core.factors.lanczos import quick_factors
 from jaxfcf.core.regression.by_unit import regress
-from jaxfcf.core.regression.normal_equations import solve_normal_equations
 from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.runtime.repeats import without_repeats
 from jaxfcf.runtime.snapshots import snapshot

@@ -18,7 +18,6 @@ from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
 from jaxfcf.core.sample import Sample
-from jaxfcf.runtime.precision import compiled
 
 MOST_EXTRAS = 8
 DATES_PER_SLOPE_FACTOR = 6
@@ -99,7 +98,6 @@ class _AsManyAsFit(AbstractRankRule):
         return self.limit(spectrum)
 
 
-@compiled("complete", "rank", "quick")
 def extra_factors(
     series: Float[Array, "periods series"],
     complete: bool,
@@ -129,7 +127,6 @@ def extra_factors(
     return Extras(values, factors.rank, exhaustive)
 
 
-@compiled()
 def without_shared_controls(
     x: Float[Array, "periods series"], controls: Float[Array, "units periods controls"]
 ) -> Float[Array, "periods series"]:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import pseudo_inverse
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import compiled, is_concrete
 from jaxfcf.wording import Message, setting
 
 CORRECTION = setting("the correction", "--jackknife")
@@ -117,19 +116,6 @@ class AbstractFactorSource(eqx.Module):
     ) -> Factors:
         """The factors of some series alone, at the given rank. The jackknife needs this."""
         raise NotImplementedError
-
-
-def is_complete(x: Float[Array, "periods series"]) -> bool:
-    """Whether x is known to have no missing cell: false under jit, vmap and grad."""
-    return is_concrete(x) and not np.isnan(np.asarray(x)).any()
-
-
-@compiled("complete")
-def extract_factors(
-    source: AbstractFactorSource, x: Float[Array, "periods series"], complete: bool
-) -> Factors:
-    """`source.extract`, compiled."""
-    return source.extract(x, complete)
 
 
 def alternate_halves(series: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:

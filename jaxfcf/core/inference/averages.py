@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.inference.targets import AbstractForm
 from jaxfcf.core.numerics.guarded import divide
+from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.model import Cells, Mask, Model
 from jaxfcf.core.regression.regressors import Regressors
 
@@ -28,6 +29,7 @@ class Averaging(eqx.Module):
     same_dates: bool = eqx.field(default=False, static=True)  # known: all units share their dates
     where: Bool[Array, "#units #periods"] | None = None
     clusters: Int[Array, " units"] | None = None  # numbered from 0
+    cluster_keys: tuple[Key, ...] = ()  # in their place, for `Clustered`
 
     def within(self, cells: Bool[Array, "#units #periods"]) -> "Averaging":
         """The same average, of those of its cells that are among `cells`."""
@@ -67,17 +69,17 @@ class Averages:
 
     @cached_property
     def cells(self) -> Cells:
-        return jnp.where(self.model.observed, self.vectors.dot(self.model.regression.coef), 0)
+        return jnp.where(self.model.observed, self.model.values(self.vectors), 0)
 
     @cached_property
     def pooled_cells(self) -> Cells:
         """γ̄′ a_it, with γ̄ = mean_i γ̂_i."""
         model, weights = self.model, self.kept_weights
         beta, alpha = model.coefficients()
-        basis, beta = model.basis.common(beta)
-        vectors = self.form.vectors(model, basis, model.controls)
+        bases, beta = model.common_bases(beta)
+        vectors = self.form.vectors(model, bases, model.controls)
         cells = vectors.combine(jnp.tensordot(weights, beta, 1)[None], (weights @ alpha)[None])
-        return jnp.where(model.observed, cells, 0)
+        return jnp.where(model.observed, model.with_effects(cells, vectors.level), 0)
 
     @cached_property
     def counted(self) -> Mask:

@@ -44,10 +44,10 @@ class Bootstrap(AbstractCosineVariance):
         if isinstance(key, int | np.integer):
             require_count("key", key, least=0)
             key = jax.random.wrap_key_data(
-                jnp.asarray(np.array(divmod(int(key), 2**32), np.uint32))
+                jnp.asarray(np.array(divmod(int(key), 2**32), np.uint32)), impl="threefry2x32"
             )
         elif getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
-            key = jax.random.wrap_key_data(key)
+            key = jax.random.wrap_key_data(key, impl="threefry2x32")
         if not (
             isinstance(key, jax.Array)
             and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -8,13 +8,31 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfcf.core.inference import regression_error
+from jaxfcf.core.inference.averages import Averages
 from jaxfcf.core.inference.scores import Scores, UnitScores
 from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.numerics.guarded import divide, root
-from jaxfcf.core.regression.by_unit import Shared
 from jaxfcf.core.regression.design import Cells
+from jaxfcf.core.regression.regression import Shared
 
-_MOST_CLUSTERS = 256  # by unit, more are merged, or N effects would each need N scores
+MOST_CLUSTERS = 256  # by unit, more are merged, or N effects would each need N scores
+
+
+def slope_loadings(average: Averages) -> Float[Array, "outputs size"]:
+    """The weight of each sum of the pooled regression's moments in each average."""
+    shared, vectors, by = average.model.regression.shared, average.vectors, average.averaging.by
+    assert shared is not None
+    lost = None
+    if shared.displaced is not None and vectors.level is not None:
+        lost = vectors.level * shared.displaced
+    if by == "time":
+        weights = average.weights_by_date[:, None]
+        columns = vectors.columns(len(weights))[:, :, average.at]
+        found = jnp.einsum("nkp,npt->tk", shared.response, columns * weights)
+        return found if lost is None else found - jnp.sum(lost[:, :, average.at] * weights, 0).T
+    each = shared.loadings(vectors.weighted_sum(average.date_weights))
+    each = each if lost is None else each - jnp.sum(lost * average.date_weights[:, None], axis=2)
+    return each[average.at] if by == "unit" else (average.kept_weights @ each)[None]
 
 
 class CommonSources(Sources):
@@ -43,24 +61,16 @@ class CommonSources(Sources):
 
     @cached_property
     def _loadings(self) -> Float[Array, "outputs size"]:
-        average, by = self.average, self.average.averaging.by
-        if by == "time":
-            vectors = average.vectors.columns(len(average.model.dose))[:, :, average.at]
-            weighted = vectors * average.weights_by_date[:, None]
-            return jnp.einsum("nkp,npt->tk", self._shared.response, weighted)
-        each = self._shared.loadings(average.vectors.weighted_sum(average.date_weights))
-        return each[average.at] if by == "unit" else (average.kept_weights @ each)[None]
+        return slope_loadings(self.average)
 
     def _pooled_by_unit(self) -> UnitScores:
         """Σ_t ω_it û_it/√(1 − s_i), where s_i is the unit's share of Σ ω², and so its leverage."""
         moments, residuals = self._shared.moments, self.average.model.regression.residuals
         sums = self._clustered(jnp.sum(moments * residuals[:, None], axis=2))
         squares = self._clustered(moments @ moments.swapaxes(1, 2))
-        if self.average.averaging.by == "unit" and not self.joint and len(sums) > _MOST_CLUSTERS:
-            merged = np.arange(len(sums)) % _MOST_CLUSTERS
-            sums, squares = (
-                jax.ops.segment_sum(s, merged, _MOST_CLUSTERS) for s in (sums, squares)
-            )
+        if self.average.averaging.by == "unit" and not self.joint and len(sums) > MOST_CLUSTERS:
+            merged = np.arange(len(sums)) % MOST_CLUSTERS
+            sums, squares = (jax.ops.segment_sum(s, merged, MOST_CLUSTERS) for s in (sums, squares))
         loadings = self._loadings
         pairs = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
         shares = jnp.maximum(pairs @ squares.reshape(len(squares), -1).T, 0)
@@ -93,7 +103,7 @@ class CommonSources(Sources):
 
     def _regression_scores(self, weights: Cells) -> Cells:
         model, vector = self.average.model, self.average.vectors.weighted_sum(weights)
-        own = model.regression.own_weights(vector, model.instruments or model.regressors)
+        own = model.regression.own_weights(vector, model.design)
         return own * self._unbiased
 
     def _coefficient_scores(self) -> Float[Array, "units own periods"]:

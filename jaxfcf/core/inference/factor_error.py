@@ -18,6 +18,7 @@ def slopes(average: Averages, dates: Dates) -> Float[Array, "units dates width"]
     """∂v_it/∂f_t."""
     vectors, model = average.vectors, average.model
     beta, _ = vectors.split(model.regression.coef)
+    beta = beta[:, :, : vectors.factors.shape[1]]
     terms = jnp.broadcast_to(vectors.terms, (len(vectors.terms), *model.observed.shape))
     total = jnp.asarray(
         sum(term[:, :, None] * beta[:, None, j] for j, term in enumerate(terms[:, :, dates], 1))

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.inference.averages import Averages, Averaging
+from jaxfcf.core.inference.clustered import Clustered, ClusteredSources
 from jaxfcf.core.inference.common_sources import CommonPaperSources, CommonSources
 from jaxfcf.core.inference.hac import AbstractPaperVariance
 from jaxfcf.core.inference.intervals import Inference, inference_of
 from jaxfcf.core.inference.joint import row_by_row
 from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.sources import PaperSources, Sources
-from jaxfcf.core.inference.targets import AbstractForm, Doses
+from jaxfcf.core.inference.targets import AbstractForm
 from jaxfcf.core.inference.variance import AbstractVariance, Uncertainty
 from jaxfcf.core.regression.model import Model
 
@@ -33,6 +34,7 @@ class Question(eqx.Module):
     groups: Int[Array, "#units #periods"] | None = None
     group_count: int = eqx.field(default=0, static=True)
     each_dose: bool = eqx.field(default=False, static=True)  # a curve, and not a sum over doses
+    each_treatment: bool = eqx.field(default=False, static=True)
 
     def average(self, model: Model) -> Averages:
         cells = self.form.cells_served(self.model)
@@ -45,7 +47,9 @@ class Question(eqx.Module):
         scope = "units" if scope == "population" and not several_units else scope
         paper = isinstance(self.variance, AbstractPaperVariance)
         kind: type[Sources] = PaperSources if paper else Sources
-        if self.model.common_slopes:
+        if isinstance(self.variance, Clustered):
+            kind = ClusteredSources
+        elif self.model.common_slopes:
             kind = CommonPaperSources if paper else CommonSources
         return kind(self.average(self.model), self.variance, scope, joint).scores()
 
@@ -60,22 +64,26 @@ class Question(eqx.Module):
             return dataclasses.replace(self, averaging=within, groups=None).mapped(function)
 
         def at_dose(dose: Float[Array, ""]) -> Any:
-            assert isinstance(self.form, Doses)
-            point = dataclasses.replace(self.form, doses=dose[None], weights=dose[None] * 0 + 1)
-            return function(dataclasses.replace(self, form=point))
+            return function(dataclasses.replace(self, form=self.form.at(dose)))
 
         if self.groups is not None:
             codes = jnp.arange(self.group_count, dtype=self.groups.dtype)
             return jax.tree.map(lambda leaf: leaf[:, 0], jax.lax.map(of_group, codes))
         if not self.each_dose:
             return function(self)
-        assert isinstance(self.form, Doses)
-        each = jax.lax.map(jax.checkpoint(at_dose), self.form.doses)
+        each = jax.lax.map(jax.checkpoint(at_dose), self.form.grid)
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), each)
 
 
 def infer(question: Question, joint: bool = False) -> Inference:
     """The estimates that a question asks for. `joint` keeps their scores."""
+
+    def of_treatment(focus: Bool[Array, " treatments"]) -> Inference:
+        form = dataclasses.replace(question.form, focus=focus)
+        return infer(dataclasses.replace(question, form=form, each_treatment=False), joint)
+
+    if question.each_treatment:
+        return jax.lax.map(of_treatment, jnp.eye(len(question.model.design.doses), dtype=bool))  # type: ignore[no-any-return]
     estimate = question.mapped(lambda one: _single(one, joint))
     overall = question.averaging.by is None and question.groups is None
     return first_output(estimate) if overall else estimate
@@ -96,7 +104,7 @@ def _single(question: Question, joint: bool) -> Inference:
 
     scores = question.scores(question.several_units is not False, joint)
     spread = question.averaging.scope == "population" and question.averaging.by != "unit"
-    if spread and question.several_units is None:
+    if spread and question.several_units is None and not isinstance(variance, Clustered):
         alone = jnp.sum(average.given_weights > 0) == 1
         result = jax.lax.cond(
             alone, lambda: uncertainty(question.scores(False)), lambda: uncertainty(scores)

@@ -1,6 +1,5 @@
 """The regressions' error in an estimate: each outcome's weight, times a stand-in for its error."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -9,19 +8,17 @@ from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.regression.regressors import Regressors
 
-_SAME_DOSE = 0.02  # doses this close, as a share of the unit's range, count as one
-
 
 def outcome_weights(model: Model, vectors: Regressors, weights: Cells) -> Cells:
     """ω_it, the weight of y_it in Σ_it weights_it γ̂_i′a_it."""
-    moments = model.instruments or model.regressors
-    return model.regression.outcome_weights(vectors.weighted_sum(weights), moments)
+    return model.regression.outcome_weights(vectors.weighted_sum(weights), model.design)
 
 
 def whitened_moments(model: Model) -> Float[Array, "units size periods"]:
-    """Orthonormal series m_it such that γ̂_i = left_i Σ_t m_it y_it."""
-    moments = (model.instruments or model.regressors).columns(len(model.dose))
-    return model.regression.right @ moments
+    """Series m_it such that γ̂_i = left_i Σ_t m_it y_it. But for weights, they are orthonormal."""
+    design = model.design
+    moments = model.regression.right @ design.moments.columns(len(design.outcome))
+    return moments if design.weights is None else moments * design.weights[:, None]
 
 
 def inflated_residuals(model: Model, several_units: Bool[ArrayLike, ""]) -> Cells:
@@ -57,22 +54,6 @@ def coefficient_scores(model: Model, errors: Cells) -> Float[Array, "units size 
     return moments * errors[:, None]
 
 
-def rarely_dosed(model: Model) -> Bool[Array, " units"]:
-    """Whether the dose leaves its least value, its largest or zero at only a few dates.
-
-    A few is at most a quarter of them, and at most T/ν, the shortest run that the cosines resolve.
-    """
-    dose = jax.lax.stop_gradient(model.dose)  # a cell that is not observed repeats one that is
-    low, high = dose.min(axis=1, keepdims=True), dose.max(axis=1, keepdims=True)
-    away = [
-        jnp.sum(model.observed & (jnp.abs(dose - base) > _SAME_DOSE * (high - low)), axis=1)
-        for base in (low, high, 0)
-    ]
-    moved = jnp.stack(away).min(axis=0).astype(dose.dtype)
-    dates = model.observed.sum(axis=1, dtype=dose.dtype)
-    return (dates > 0) & (moved <= jnp.minimum(dates / 4, 2.5 * jnp.cbrt(dates)))
-
-
 def _spreading(model: Model) -> tuple[Array, Array, np.ndarray, Array]:
     """What replaces the whitened moments of a rarely dosed unit: scale × (places @ carriers).
 
@@ -80,13 +61,14 @@ def _spreading(model: Model) -> tuple[Array, Array, np.ndarray, Array]:
     The carriers are nearly orthonormal too, so they give the same variance if the errors are alike
     at all dates, and they measure it on all of them. The last column in use gets the constant one.
     """
-    regression, periods = model.regression, model.dose.shape[1]
+    regression, periods = model.regression, model.observed.shape[1]
     kept = jnp.any(regression.whitening != 0, axis=2)
-    size, dtype = kept.shape[1], model.dose.dtype
+    size, dtype = kept.shape[1], regression.coef.dtype
     later = jnp.cumsum(kept[:, ::-1], axis=1, dtype=jnp.int32)[:, ::-1] - 1
     places = (later[:, :, None] == np.arange(size, dtype=np.int32)[None, None]).astype(dtype)
     frequencies = np.pi * (np.arange(size) * (5**0.5 - 1) / 2 % 1)  # far apart, however many
     carriers = 2**0.5 * np.cos(np.outer(frequencies, np.arange(periods)) + np.pi / 4)
     informative = (model.observed & (regression.inflation > 0)).astype(dtype)
     scale = divide(informative, root(informative.sum(axis=1, keepdims=True)))
-    return rarely_dosed(model), places, carriers.astype(dtype), scale
+    scale = scale if model.design.weights is None else scale * model.design.scale
+    return model.design.rarely_dosed & model.usable, places, carriers.astype(dtype), scale

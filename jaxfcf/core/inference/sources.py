@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.inference import factor_error, regression_error
+from jaxfcf.core.inference import absorbed_error, factor_error, regression_error
 from jaxfcf.core.inference.averages import Averages, Units
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import AbstractVariance
@@ -34,6 +34,10 @@ class Sources:
 
     def scores(self) -> Scores:
         """The sources of the averages' error around the truth that `scope` names."""
+        scores = self._of_regressions()
+        return self._with_absorbed(scores) if absorbed_error.matters(self.average) else scores
+
+    def _of_regressions(self) -> Scores:
         by = self.average.averaging.by
         if by == "unit":
             return self._by_unit()
@@ -43,6 +47,31 @@ class Sources:
             return self._overall()
         time = self._over_dates(self._cell_scores(self.average.kept_weights))
         return Scores(time, factors=self._mean_factor_scores(self.scope == "sample"))
+
+    def _with_absorbed(self, scores: Scores) -> Scores:
+        """The effects' error is shared by units, so it shows over dates and not in their spread."""
+        average, time = self.average, scores.time
+        if average.averaging.by is None:
+            weights = average.kept_weights[:, None] * average.date_weights
+            shared = absorbed_error.of_cells(average, weights).sum(axis=0, keepdims=True)
+        else:
+            shared = absorbed_error.of_dates(average)
+        if time is None:
+            return scores._replace(time=self._frame._replace(scores=shared))
+        own = time.scores if time.loadings is None else time.loadings @ time.scores
+        scores = scores._replace(time=time._replace(scores=own + shared, loadings=None))
+        if average.averaging.by != "time" or average.vectors.level is None:
+            return scores
+        noise = (self._date_cells - average.cells)[:, average.at]
+        return scores._replace(units=self._spread(noise.T, average.weights_by_date.T))
+
+    @cached_property
+    def _date_cells(self) -> Cells:
+        """v_it. An absorbed effect holds its cells' mean error, which their spread must show."""
+        average, regression = self.average, self.average.model.regression
+        if regression.absorbed is None or average.vectors.level is None:
+            return average.cells
+        return average.cells + average.vectors.level * regression.residuals
 
     def _overall(self) -> Scores:
         """time_t = Σ_i w_i s_it, units_i = w_i (θ_i − θ) and overlap_it = w_i (s_it − time_t)."""
@@ -71,7 +100,7 @@ class Sources:
         slopes = factor_error.slopes(average, average.at)
         spread = weights[:, :, None] * (slopes - factors.gradient[None])
         product = jnp.einsum("ntr,trs,nts->t", spread, factors.covariance, spread)
-        units = self._spread(average.cells[:, average.at].T, weights.T)
+        units = self._spread(self._date_cells[:, average.at].T, weights.T)
         return Scores(None, units, factors, product=product)
 
     def _by_date_of_these_units(self) -> Scores:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, redundancy_tolerance
-from jaxfcf.core.regression.by_unit import Columns, map_units
+from jaxfcf.core.regression.by_unit import map_units
+from jaxfcf.core.regression.least_squares import Columns
 from jaxfcf.core.regression.regressors import Regressors
 from jaxfcf.core.regression.selection import AbstractSelection, Selected
 from jaxfcf.core.validation import require_count
@@ -57,14 +58,14 @@ class Lasso(AbstractSelection):
         observed: Bool[Array, "units periods"],
     ) -> Selected:
         periods, width = regressors.factors.shape
-        count = regressors.control_count - regressors.extra_count
-        extras = np.arange(count, regressors.control_count)
+        count = regressors.control_count
+        first_term = width + 1 + count + regressors.extra_count
         slots = min(count, self.max_selected or min(max(periods // 2, 1), MOST_SLOTS))
 
         def one_unit(w: Columns, z: Columns | None, y: Series, seen: Array) -> Selected:
             controls = w[width + 1 : width + 1 + count]
             intercept = _first_constant(controls, seen)
-            first_term = width + 1 + regressors.control_count
+            extras = w[width + 1 + count : first_term]
             terms = [part[first_term:] for part in (w, z) if part is not None]
             fixed, targets, unpenalised = _equations(w[: width + 1], terms, y, intercept.any())
             candidates = jnp.where(intercept[:, None], 0, controls)
@@ -73,7 +74,7 @@ class Lasso(AbstractSelection):
 
             def one_equation(equation: tuple[Series, Array]) -> tuple[Array, Array]:
                 target, free = equation
-                kept = jnp.vstack([jnp.where(free[:, None], fixed, 0), w[width + 1 + extras]])
+                kept = jnp.vstack([jnp.where(free[:, None], fixed, 0), extras])
                 net = _net_of(kept, jnp.vstack([candidates, target]))
                 solution = plug_in_lasso(net[:-1], net[-1], level, dates, slots, self.rounds)
                 return solution.support(count), solution.solved
@@ -81,11 +82,7 @@ class Lasso(AbstractSelection):
             supports, solved = jax.lax.map(one_equation, (targets, unpenalised))
             chosen = supports.any(axis=0) | intercept
             index = jnp.argsort(~chosen, stable=True)[:slots]
-            return Selected(
-                jnp.concatenate([index, extras.astype(index.dtype)]),
-                jnp.concatenate([chosen[index], np.ones(len(extras), bool)]),
-                (chosen.sum() > slots) | ~solved.all(),
-            )
+            return Selected(index, chosen[index], (chosen.sum() > slots) | ~solved.all())
 
         # A last factor of ones writes out the constant and each φ_j beside the φ_j f_r.
         factors = jnp.pad(regressors.factors, ((0, 0), (0, 1)), constant_values=1)

@@ -1,42 +1,68 @@
-"""The fitted model: from a sample and its factors to every unit's regression."""
-
-import dataclasses
-from collections.abc import Callable
+"""The fitted model: all that targets and variances need."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range
-from jaxfcf.core.factors.roles import Extras
+from jaxfcf.core.bases.basis import AbstractPlacedBasis
 from jaxfcf.core.factors.source import Factors
-from jaxfcf.core.regression.by_unit import Regression, first_failure, regress
-from jaxfcf.core.regression.common import regress_common
 from jaxfcf.core.regression.design import Cells as Cells
-from jaxfcf.core.regression.design import Design, build_design
+from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.design import Mask as Mask
+from jaxfcf.core.regression.regression import Regression
 from jaxfcf.core.regression.regressors import Regressors
-from jaxfcf.core.regression.selection import AbstractSelection, Selected
-from jaxfcf.core.sample import Sample
+from jaxfcf.core.regression.selection import Selected
 from jaxfcf.core.status import Status
 
-Solver = Callable[[Regressors, Regressors | None, Cells, Mask], Regression]
+Beta = Float[Array, "units terms_and_constant width"]
 
 
 class Model(eqx.Module):
-    """All that targets and variances need. Every number is finite, and zero for a unit left out."""
+    """A design and its regressions. Every number is finite, and zero for a unit left out."""
 
-    dose: Cells  # where a cell is not observed, it repeats an observed dose
-    observed: Mask  # false throughout for a unit left out
-    controls: Float[Array, "controls units periods"]  # selected or not, then the extra factors
+    design: Design
     factors: Factors
-    basis: AbstractPlacedBasis
-    regressors: Regressors
-    instruments: Regressors | None
-    selected: Selected | None
     regression: Regression
+    observed: Mask  # false throughout for a unit left out
+    trusted: Bool[Array, ""]  # whether the assumptions of its plan held
     extras_used: Int[Array, " units"] | None = None  # how many extra factors; None if not augmented
+    selected: Selected | None = None
+    candidates: Float[Array, "controls units periods"] | None = None  # what was selected from
+
+    @property
+    def regressors(self) -> Regressors:
+        return self.design.regressors
+
+    @property
+    def instruments(self) -> Regressors | None:
+        return self.design.instruments
+
+    @property
+    def dose(self) -> Cells:
+        """The first treatment's. Where a cell is not observed, it repeats an observed dose."""
+        return self.design.doses[0]
+
+    @property
+    def basis(self) -> AbstractPlacedBasis:
+        """The first treatment's."""
+        return self.design.bases[0]
+
+    @property
+    def controls(self) -> Float[Array, "controls units periods"]:
+        """The user's, selected or not."""
+        found = self.regressors.controls if self.candidates is None else self.candidates
+        assert found is not None
+        return found
+
+    @property
+    def extras(self) -> Float[Array, "periods extras"] | None:
+        """The extra factors, of which a unit has the first `extras_used`. None if not augmented."""
+        if not self.augmented:
+            return None
+        extras = self.regressors.extras
+        return (
+            self.factors.values[:, :0] if extras is None else extras[:, self.design.trend_count :]
+        )
 
     @property
     def augmented(self) -> bool:
@@ -44,7 +70,7 @@ class Model(eqx.Module):
 
     @property
     def common_slopes(self) -> bool:
-        return self.regression.shared is not None
+        return self.design.common
 
     @property
     def usable(self) -> Bool[Array, " units"]:
@@ -53,108 +79,51 @@ class Model(eqx.Module):
     @property
     def date_weights(self) -> Cells:
         """1/T_i at each of a unit's T_i observed dates."""
-        seen = self.observed.astype(self.dose.dtype)
+        seen = self.observed.astype(self.design.outcome.dtype)
         return seen / jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
 
-    def coefficients(
-        self,
-    ) -> tuple[Float[Array, "units terms_and_constant width"], Float[Array, "units controls"]]:
-        """β_ij in the placed basis, and α_i for all controls."""
+    def values(self, vectors: Regressors) -> Cells:
+        """γ̂_i′ vector_it, with the absorbed effects if the vectors hold the level."""
+        return self.with_effects(vectors.dot(self.regression.coef), vectors.level)
+
+    def with_effects(self, cells: Cells, level: Float[Array, ""] | None) -> Cells:
+        absorbed = self.regression.absorbed
+        return cells if absorbed is None or level is None else cells + level * absorbed.effects
+
+    def coefficients(self) -> tuple[Beta, Float[Array, "units controls"]]:
+        """β_ij in the placed bases, and α_i for all controls and then the extras."""
         beta, alpha = self.regressors.split(self.regression.coef)
         if self.selected is None:
             return beta, alpha
-        everything = jnp.zeros((len(alpha), len(self.controls)), alpha.dtype)
-        return beta, everything.at[jnp.arange(len(alpha))[:, None], self.selected.index].add(alpha)
+        slots, rows = self.regressors.control_count, jnp.arange(len(alpha))[:, None]
+        own = jnp.zeros((len(alpha), len(self.controls)), alpha.dtype)
+        own = own.at[rows, self.selected.index].add(alpha[:, :slots])
+        return beta, jnp.concatenate([own, alpha[:, slots:]], axis=1)
+
+    def common_bases(self, beta: Beta) -> tuple[tuple[AbstractPlacedBasis, ...], Beta]:
+        """Bases that all units share, and the coefficients in them, so that they can be pooled."""
+        pairs = zip(self.design.bases, self._by_treatment(beta), strict=True)
+        bases, parts = zip(*(basis.common(part) for basis, part in pairs), strict=True)
+        return bases, _together(beta, list(parts))
+
+    def reported(self, beta: Beta) -> Beta:
+        """The coefficients in the bases that the user named."""
+        pairs = zip(self.design.bases, self._by_treatment(beta), strict=True)
+        return _together(beta, [basis.reported(part) for basis, part in pairs])
+
+    def _by_treatment(self, beta: Beta) -> list[Float[Array, "units _terms width"]]:
+        """Each treatment's coefficients, after a constant: β_i0 if it is alone, or else zero."""
+        counts = self.design.term_counts
+        if len(counts) == 1:
+            return [beta]
+        ends = [1 + sum(counts[: position + 1]) for position in range(len(counts))]
+        parts = [beta[:, end - count : end] for end, count in zip(ends, counts, strict=True)]
+        return [jnp.pad(part, ((0, 0), (1, 0), (0, 0))) for part in parts]
 
 
-def fit_model(
-    sample: Sample,
-    factors: Factors,
-    basis: AbstractBasis,
-    selection: AbstractSelection | None,
-    balanced: bool = False,
-    solver: Solver = regress,
-    extras: Extras | None = None,
-    common: bool = False,
-) -> Model:
-    """Regress each unit's outcome on (f̂_t, c_it, extras_t, φ_1(d_it) f̂_t, …, φ_J(d_it) f̂_t).
-
-    `sample` has the shapes of `checked_sample`. `balanced` assumes that every cell is observed and
-    every unit usable, which lets the compiler drop all masks; the status tells if that was so.
-    `common` slopes have a solver of their own.
-    """
-    factors = dataclasses.replace(factors, values=jnp.where(factors.valid, factors.values, 0))
-    design = build_design(sample, factors.values, factors.available, basis, common, balanced)
-    observed = design.observed
-
-    extras_used, all_common = None, jnp.asarray(False)
-    if extras is not None:
-        room = _shared_room(factors, observed) if common else _room(design, factors, selection)
-        extras_used, all_common = jnp.minimum(room, extras.count), extras.exhaustive
-        design = design.with_extras(extras.values, extras_used)
-    controls = design.regressors.controls
-    assert controls is not None
-
-    selected, overflow = None, jnp.asarray(False)
-    if selection is not None and sample.controls is not None:
-        selected = selection.select(*jax.lax.stop_gradient(design[:3]), observed)
-        overflow = selected.overflow
-        design = design.with_controls(_chosen(controls, selected), design.regressors.extra_count)
-
-    regression = (regress_common if common else solver)(*design[:4])
-    status = first_failure(
-        (~factors.valid, Status.NO_FACTORS),
-        (design.status != Status.OK, design.status),
-        (all_common, Status.DOSE_ALL_COMMON),
-        (overflow, Status.TOO_MANY_SELECTED),
-        (regression.status != Status.OK, regression.status),
-    )
-    if not balanced:
-        observed &= (status == Status.OK)[:, None]
-        regression = jax.tree.map(lambda leaf: _zero_unless(status == Status.OK, leaf), regression)
-    return Model(
-        design.dose,
-        observed,
-        controls,
-        factors,
-        design.basis,
-        design.regressors,
-        design.instruments,
-        selected,
-        dataclasses.replace(regression, status=status),
-        extras_used,
-    )
-
-
-def _room(
-    design: Design, factors: Factors, selection: AbstractSelection | None
-) -> Int[Array, " units"]:
-    """How many extra factors each unit can afford: a third of the dates that it has to spare."""
-    vectors, observed = design.instruments or design.regressors, design.observed
-    columns = (len(vectors.terms) + 1) * (factors.rank + 1)
-    if selection is None and vectors.control_count:
-        assert vectors.controls is not None
-        spans = jax.vmap(lambda control: dose_range(control, observed)[1])(vectors.controls)
-        columns += jnp.sum(spans > 0, axis=0, dtype=columns.dtype)  # a constant one is redundant
-    return jnp.maximum(observed.sum(axis=1, dtype=columns.dtype) - columns, 0) // 3
-
-
-def _shared_room(factors: Factors, observed: Mask) -> Int[Array, " units"]:
-    """Half the spare dates of the typical cell's unit, for all units.
-
-    A short unit with fewer extra factors would bring its confounding into everyone's slopes.
-    """
-    dates = observed.sum(axis=1, dtype=factors.values.dtype)
-    typical = jnp.round(dates @ dates / jnp.maximum(dates.sum(), 1)).astype(factors.rank.dtype)
-    return jnp.broadcast_to(jnp.maximum(typical - factors.rank - 1, 0) // 2, dates.shape)
-
-
-def _chosen(
-    controls: Float[Array, "controls units periods"], selected: Selected
-) -> Float[Array, "slots units periods"]:
-    chosen = jnp.take_along_axis(controls, selected.index.T[:, :, None], axis=0)
-    return jnp.where(selected.active.T[:, :, None], chosen, 0)
-
-
-def _zero_unless(usable: Bool[Array, " units"], leaf: Array) -> Array:
-    return jnp.where(usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, 0)
+def _together(beta: Beta, parts: list[Float[Array, "units _terms width"]]) -> Beta:
+    """The inverse of `Model._by_treatment`."""
+    if len(parts) == 1:
+        return parts[0]
+    constant = beta[:, :1] + sum(part[:, :1] for part in parts)
+    return jnp.concatenate([constant, *(part[:, 1:] for part in parts)], axis=1)

@@ -1,20 +1,26 @@
-"""Vectors of the form (f_t, c_it, φ_1 f_t, …, φ_J f_t), held by their parts.
+"""Vectors of the form (g_it, c_it, h_t, φ_1 g_it, …, φ_J g_it), held by their parts.
 
+g_it holds the factors f_t and then the modifiers z_it, and h_t what enters the level alone.
 Regressors, instruments and the vectors a_it of a target all have this form. Holding the parts
 takes (J + K) N T numbers, where the whole would take P N T.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+Cells = Float[Array, "units periods"]
+Stack = Float[Array, "_columns units periods"]
 
 
 class Regressors(eqx.Module):
-    """(level · f_t, c_it, terms_1 · f_t, …, terms_J · f_t) for every cell.
+    """(level · g_it, c_it, level · h_t, terms_1 · g_it, …, terms_J · g_it) for every cell.
 
-    `level` and `controls` are None where they are zero. The treatment terms come last so that a
-    redundancy among the others never costs one of them. The last `extra_count` controls are not
-    the user's: they are factors that enter the level alone.
+    `level` and `controls` are None where they are zero, and `extras` and `modifiers` where there
+    are none. The treatment terms come last so that a redundancy among the others never costs one
+    of them.
     """
 
     level: Float[Array, ""] | None
@@ -22,22 +28,36 @@ class Regressors(eqx.Module):
     terms: Float[Array, "terms #units #periods"]
     factors: Float[Array, "periods width"]
     control_count: int = eqx.field(static=True)
-    extra_count: int = eqx.field(default=0, static=True)
+    modifiers: Float[Array, "modifiers units periods"] | None = None
+    extras: Float[Array, "periods extras"] | None = None
+    in_use: Float[Array, "#units extras"] | None = None  # 1 for each extra that a unit has, or 0
+
+    @property
+    def width(self) -> int:
+        """The length of g_it."""
+        return self.factors.shape[1] + (0 if self.modifiers is None else len(self.modifiers))
+
+    @property
+    def extra_count(self) -> int:
+        return 0 if self.extras is None else self.extras.shape[1]
 
     @property
     def exogenous_count(self) -> int:
         """How many entries come before the treatment terms."""
-        return self.factors.shape[1] + self.control_count
+        return self.width + self.control_count + self.extra_count
+
+    @property
+    def size(self) -> int:
+        return self.exogenous_count + len(self.terms) * self.width
 
     def split(
         self, coef: Float[Array, "units size"]
     ) -> tuple[Float[Array, "units terms_and_constant width"], Float[Array, "units controls"]]:
-        """A coefficient vector's β_ij, for j = 0 … J, and its α_i."""
-        width = self.factors.shape[1]
-        beta = jnp.concatenate([coef[:, :width], coef[:, self.exogenous_count :]], axis=1)
-        return beta.reshape(len(coef), -1, width), coef[:, width : self.exogenous_count]
+        """A coefficient vector's β_ij, for j = 0 … J, and its α_i, those of h_t among them."""
+        beta = jnp.concatenate([coef[:, : self.width], coef[:, self.exogenous_count :]], axis=1)
+        return beta.reshape(len(coef), -1, self.width), coef[:, self.width : self.exogenous_count]
 
-    def dot(self, coef: Float[Array, "units size"]) -> Float[Array, "units periods"]:
+    def dot(self, coef: Float[Array, "units size"]) -> Cells:
         """coef_i′ vector_it."""
         return self.combine(*self.split(coef))
 
@@ -46,39 +66,69 @@ class Regressors(eqx.Module):
         beta: Float[Array, "#units terms_and_constant width"],
         alpha: Float[Array, "#units controls"],
     ) -> Float[Array, "#units periods"]:
-        """level β_i0′f_t + α_i′c_it + Σ_j terms_j β_ij′f_t."""
-        total = sum(term * (beta[:, j] @ self.factors.T) for j, term in enumerate(self.terms, 1))
+        """level β_i0′g_it + α_i′(c_it, level h_t) + Σ_j terms_j β_ij′g_it."""
+
+        def moved(j: int) -> Array:
+            rank = self.factors.shape[1]
+            total = beta[:, j, :rank] @ self.factors.T
+            if self.modifiers is None:
+                return total
+            return total + jnp.sum(beta[:, j, rank:].T[:, :, None] * self.modifiers, axis=0)
+
+        total = sum(term * moved(j) for j, term in enumerate(self.terms, 1))
         if self.level is not None:
-            total += self.level * (beta[:, 0] @ self.factors.T)
+            total += self.level * moved(0)
+        if self.level is not None and self.extras is not None:
+            total += self.level * ((alpha[:, self.control_count :] * self.in_use) @ self.extras.T)
         if self.controls is not None and self.control_count:
-            total += jnp.sum(alpha.T[:, :, None] * self.controls, axis=0)
+            total += jnp.sum(alpha.T[: self.control_count, :, None] * self.controls, axis=0)
         return jnp.asarray(total)
 
-    def weighted_sum(self, weights: Float[Array, "units periods"]) -> Float[Array, "units size"]:
+    def weighted_sum(self, weights: Cells) -> Float[Array, "units size"]:
         """Σ_t weights_it vector_it."""
+
+        def with_multipliers(cells: Array) -> list[Array]:
+            own = [] if self.modifiers is None else [jnp.sum(self.modifiers * cells[None], 2).T]
+            return [cells @ self.factors, *own]
+
         level = 0 if self.level is None else self.level
+        parts = [level * each for each in with_multipliers(weights)]
         if self.controls is None:
-            controls = jnp.zeros((len(weights), self.control_count), weights.dtype)
+            parts.append(jnp.zeros((len(weights), self.control_count), weights.dtype))
         else:
-            controls = jnp.sum(self.controls * weights[None], axis=2).T
-        treated = [(term * weights) @ self.factors for term in self.terms]
-        return jnp.concatenate([level * (weights @ self.factors), controls, *treated], axis=1)
+            parts.append(jnp.sum(self.controls * weights[None], axis=2).T)
+        if self.extras is not None:
+            parts.append(level * (weights @ self.extras) * self.in_use)
+        parts += [each for term in self.terms for each in with_multipliers(term * weights)]
+        return jnp.concatenate(parts, axis=1)
+
+    def squared(self) -> "Regressors":
+        """The vectors with each entry squared."""
+        return jax.tree.map(jnp.square, self)  # type: ignore[no-any-return]
 
     def columns(self, units: int) -> Float[Array, "units size periods"]:
         """The vectors written out."""
-        return jnp.concatenate(self.blocks(units), axis=1)
+        return jnp.concatenate([block.swapaxes(0, 1) for block in self.blocks(units)], axis=1)
 
-    def blocks(self, units: int) -> list[Float[Array, "units _ periods"]]:
-        """The level's, the controls' and the treatment terms' share of `columns`."""
-        periods, width = self.factors.shape
-        level = (0 if self.level is None else self.level) * self.factors.T
-        controls = self.controls
+    def blocks(self, units: int) -> list[Float[Array, "_ units periods"]]:
+        """`columns` in five blocks: factors, modifiers, controls, extras and treatment terms."""
+        shape = (units, len(self.factors))
+        level = 0 if self.level is None else self.level
+        none = jnp.zeros((0, *shape), self.factors.dtype)
+        factors = jnp.broadcast_to(self.factors.T[:, None], (self.factors.shape[1], *shape))
+        modifiers = none if self.modifiers is None else self.modifiers
+        multipliers = factors if self.modifiers is None else jnp.concatenate([factors, modifiers])
+        controls, extras = self.controls, none
         if controls is None:
-            controls = jnp.zeros((self.control_count, units, periods), level.dtype)
-        terms = jnp.broadcast_to(self.terms, (len(self.terms), units, periods)).swapaxes(0, 1)
-        treated = terms[:, :, None] * self.factors.T[None, None]
-        return [
-            jnp.broadcast_to(level, (units, width, periods)),
-            controls.swapaxes(0, 1),
-            treated.reshape(units, -1, periods),
-        ]
+            controls = jnp.zeros((self.control_count, *shape), none.dtype)
+        if self.extras is not None and self.in_use is not None:
+            extras = self.in_use.T[:, :, None] * self.extras.T[:, None]
+            extras = jnp.broadcast_to(extras, (self.extra_count, *shape))
+        treated = (self.terms[:, None] * multipliers[None]).reshape(-1, *shape)
+        return [level * factors, level * modifiers, controls, level * extras, treated]
+
+    def places(self) -> tuple[Int[np.ndarray, " _shared"], Int[np.ndarray, " _rest"]]:
+        """The positions of the columns that all units share, f_t and h_t, and of the others."""
+        place, end = np.arange(self.size), self.exogenous_count
+        shared = (place < self.factors.shape[1]) | (place >= end - self.extra_count) & (place < end)
+        return place[shared], place[~shared]
