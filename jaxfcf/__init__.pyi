@@ -47,6 +47,7 @@ from .report import rank_table as rank_table
 from .runtime import use_compilation_cache as use_compilation_cache
 from .study import PaperDesign as PaperDesign
 from .study import Study as Study
+from .study import dry_run as dry_run
 from .study import load_study as load_study
 from .study import map_fits as map_fits
 from .study import simulate as simulate

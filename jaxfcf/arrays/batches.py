@@ -6,7 +6,6 @@ A batch would take the full decomposition of every x, and regress on all `max_ra
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool
 from jaxfcf.core.factors import lanczos
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.plan import Plan, Series
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.regression import Regression
@@ -35,7 +35,7 @@ def factors_in_turn(
         assert isinstance(source, PCA)
         factors, trusted = lanczos.quick_factors(source, x, source.width(x.shape), retry=False)
         factors = dataclasses.replace(factors, converged=jnp.asarray(True))
-        return jax.lax.cond(trusted, lambda: factors, lambda: plain(x))
+        return loops.cond(trusted, lambda: factors, lambda: plain(x))
 
     found = in_turn_under_vmap(plain, quick, x) if lanczos.applies(source, x.shape) else plain(x)
     return found, jnp.asarray(True)
@@ -61,11 +61,13 @@ def _widths(design: Design) -> list[int]:
 def _narrowly(design: Design) -> Regression:
     """The shortcut without the padded factors, or else the plain regressions."""
     widths, in_use = _widths(design), jnp.any(design.regressors.factors != 0, axis=0)
-    too_narrow = sum(in_use[width:].any().astype(jnp.int32) for width in widths)
-    solvers = [functools.partial(_padded_solution, width) for width in widths]
-    found, trusted = jax.lax.switch(too_narrow, solvers, design)
-    trusted &= too_narrow < len(widths)
-    return jax.lax.cond(trusted, lambda: found, lambda: regress(design))
+    narrow, wide = (functools.partial(_padded_solution, widths[k], design) for k in (0, -1))
+    if len(widths) == 1:
+        found, trusted = wide()
+    else:
+        found, trusted = loops.cond(in_use[widths[0] :].any(), wide, narrow)
+    trusted &= ~in_use[widths[-1] :].any()
+    return loops.cond(trusted, lambda: found, lambda: regress(design))
 
 
 def _padded_solution(width: int, design: Design) -> tuple[Regression, Bool[Array, ""]]:

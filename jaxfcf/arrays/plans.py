@@ -1,8 +1,6 @@
 """Plans for many like samples: their choice from a few, and the fits that follow them."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -20,8 +18,6 @@ from jaxfcf.core.plan import Plan, leading_only
 from jaxfcf.core.regression.solvers import exactly, sharing_columns
 from jaxfcf.core.sample import Sample
 from jaxfcf.runtime.precision import compiled
-
-Shortcut = Plan
 
 USUAL = 0.9  # an assumption is made if it holds in this share of the pilot
 
@@ -62,7 +58,7 @@ def usual_shortcut(
     pilot: Sequence[Sample], estimator: Estimator
 ) -> tuple[Plan, Bool[np.ndarray, " pilot"]]:
     """The plan for nearly all of these prepared samples, and which of them it should serve."""
-    whole = np.array([has_complete_panels(sample, estimator) for sample in pilot])
+    whole = np.array([_has_complete_panels(sample, estimator) for sample in pilot])
     even = np.array([_is_balanced(sample, estimator) for sample in pilot])
     complete, balanced = bool(whole.mean() >= USUAL), bool(even.mean() >= USUAL)
     served = (whole | (not complete)) & (even | (not balanced))
@@ -80,10 +76,8 @@ def _rank(sample: Sample, estimator: Estimator, complete: bool) -> Int[Array, ""
     return source.extract(x, complete).rank
 
 
-def has_complete_panels(sample: Sample, estimator: Estimator) -> Bool[Array | np.ndarray, ""]:
-    """Whether the panels that factors are taken from have no missing cell. It can be traced."""
-    whole = [(panel == panel).all() for panel in factor_panels(sample, estimator)]
-    return functools.reduce(operator.and_, whole, np.True_)  # type: ignore[arg-type]
+def _has_complete_panels(sample: Sample, estimator: Estimator) -> bool:
+    return not any(np.isnan(panel).any() for panel in factor_panels(sample, estimator))
 
 
 def _is_balanced(sample: Sample, estimator: Estimator) -> bool:

@@ -67,8 +67,17 @@ def _two_way(design: Design, solver: Solver) -> Answer:
         finer = jnp.stack([key.within(dates, design.observed) for key in others]).any()
         effects[0] = jnp.where(finer, 1, effects[0])
     cells = design.observed.sum(dtype=design.outcome.dtype)
+    used -= _separate_parts(design.observed.astype(cells.dtype)) - 1  # each has a level too many
     spare = cells - (used + sum(effects) - len(effects)).astype(cells.dtype)
     return found._replace(scores=found.scores * root(divide(cells, spare)))
+
+
+def _separate_parts(seen: Float[Array, "units periods"]) -> Int[Array, ""]:
+    """How many sets of units there are that share no date with the others."""
+    linked = seen @ seen.T if len(seen) < seen.shape[1] else seen.T @ seen
+    for _ in range(len(linked).bit_length()):
+        linked = jnp.minimum(linked @ linked, 1)
+    return jnp.sum((jnp.argmax(linked > 0, axis=1) == jnp.arange(len(linked))) & linked.any(axis=1))
 
 
 def _mean_group(design: Design, solver: Solver) -> Answer:

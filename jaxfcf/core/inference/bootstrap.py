@@ -10,6 +10,7 @@ from jaxfcf.core.inference.ewc import AbstractCosineVariance, cosine_phase, cosi
 from jaxfcf.core.inference.kernels import MAX_AUTOCORRELATION, autocorrelation
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import Uncertainty
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import whitener
 from jaxfcf.core.validation import require_count
@@ -191,7 +192,7 @@ def _simulate(
         return row + rho * later, row + rho * later
 
     start = jnp.zeros_like(statistics[0])
-    _, responses = jax.lax.scan(filtered, start, jnp.where(seen.T, statistics, 0), reverse=True)
+    _, responses = loops.scan(filtered, start, jnp.where(seen.T, statistics, 0), reverse=True)
     responses = responses.at[0].divide(fresh)  # a stationary start
     drawn = _resample(uniform, seen[0], block_length(len(responses)))
     simulated = innovations[:, drawn] @ responses
@@ -214,7 +215,7 @@ def _unit_draws(key: PRNGKeyArray, units: UnitScores, draws: int) -> tuple[Draws
         student = _student_units(jax.random.fold_in(key, 1), units, draws)
         return jax.tree.map(lambda a, b: jnp.where(resampled[:, None], a, b), found, student)  # type: ignore[no-any-return]
 
-    return jax.lax.cond(resampled.all(), lambda: found, mixed)  # type: ignore[no-any-return]
+    return loops.cond(resampled.all(), lambda: found, mixed)  # type: ignore[no-any-return]
 
 
 def _student_units(key: PRNGKeyArray, units: UnitScores, draws: int) -> tuple[Draws, Draws]:

@@ -19,6 +19,7 @@ from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.inference.targets import AbstractForm
 from jaxfcf.core.inference.variance import AbstractVariance, Uncertainty
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.regression.model import Model
 
 
@@ -106,7 +107,7 @@ def _single(question: Question, joint: bool) -> Inference:
     spread = question.averaging.scope == "population" and question.averaging.by != "unit"
     if spread and question.several_units is None and not isinstance(variance, Clustered):
         alone = jnp.sum(average.given_weights > 0) == 1
-        result = jax.lax.cond(
+        result = loops.cond(
             alone, lambda: uncertainty(question.scores(False)), lambda: uncertainty(scores)
         )
     else:

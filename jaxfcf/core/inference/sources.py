@@ -11,6 +11,7 @@ from jaxfcf.core.inference import absorbed_error, factor_error, regression_error
 from jaxfcf.core.inference.averages import Averages, Units
 from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitScores
 from jaxfcf.core.inference.variance import AbstractVariance
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.model import Cells
 
@@ -188,7 +189,7 @@ class Sources:
         _, observed, _, _, window = self._frame
         assert window is not None
         full = jnp.all((centring > 0) == observed) & jnp.all(window > 0.9)
-        return jax.lax.cond(full, lambda: ones, restored)
+        return loops.cond(full, lambda: ones, restored)
 
     def _over_dates(self, cells: Cells) -> TimeScores:
         time = self._frame._replace(scores=cells.sum(axis=0)[None])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
 
 
@@ -65,7 +66,7 @@ def orthonormalise(
 
     identity = jnp.eye(count, dtype=columns.dtype)
     start = (columns, identity, columns[0], identity[0])
-    (vectors, combinations, *_), kept = jax.lax.scan(step, start, jnp.arange(len(lengths)))
+    (vectors, combinations, *_), kept = loops.scan(step, start, jnp.arange(len(lengths)))
     return Orthonormal(vectors, combinations, kept)
 
 
@@ -115,7 +116,7 @@ def whitener(gram: Float[Array, "size size *batch"]) -> Float[Array, "size size 
         return (rows, *elimination(rows[following], following)), None
 
     start = (gram, *elimination(gram[0], 0))
-    (rows, *_), _ = jax.lax.scan(step, start, jnp.arange(1, size + 1) % size)
+    (rows, *_), _ = loops.scan(step, start, jnp.arange(1, size + 1) % size)
     return jnp.where(column <= index, rows, 0)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.regression.own import Own
 from jaxfcf.core.regression.regressors import Cells, Stack
@@ -167,7 +168,7 @@ def _conjugate_gradients(
     if one_step:
         last = step(start)
     else:
-        last = jax.lax.while_loop(
+        last = loops.while_loop(
             lambda now: jnp.any(now.size > 0) & (now.steps < MOST_STEPS), step, start
         )
     return last.effects, ~jnp.any(last.size > 0)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, redundancy_tolerance
 from jaxfcf.core.regression.by_unit import map_units
@@ -177,7 +178,7 @@ def plug_in_lasso(
         return solution, residuals, done + 1, changed
 
     start = ActiveSet.empty(slots, target.dtype), _pilot_residuals(controls, target, dates), 0, True
-    return jax.lax.while_loop(lambda state: state[3] & (state[2] < rounds), next_round, start)[0]
+    return loops.while_loop(lambda state: state[3] & (state[2] < rounds), next_round, start)[0]
 
 
 def _pilot_residuals(controls: Controls, target: Series, dates: Float[Array, ""]) -> Series:
@@ -197,7 +198,7 @@ def _pilot_residuals(controls: Controls, target: Series, dates: Float[Array, ""]
         return (basis.at[slot].set(new), residuals - (new @ residuals) * new), None
 
     start = jnp.zeros((PILOT_CONTROLS, len(target)), target.dtype), target
-    return jax.lax.scan(add, start, jnp.arange(PILOT_CONTROLS))[0][1]
+    return loops.scan(add, start, jnp.arange(PILOT_CONTROLS))[0][1]
 
 
 def solve_lasso(
@@ -244,7 +245,7 @@ def solve_lasso(
         return _moved(now, jnp.where(stop, 0, now.inverse @ imbalance(now))), steps + 1, stop
 
     limit = STEPS_PER_SLOT * (slots + 1)
-    return jax.lax.while_loop(lambda s: ~s[2] & (s[1] < limit), step, (start, 0, False))[0]
+    return loops.while_loop(lambda s: ~s[2] & (s[1] < limit), step, (start, 0, False))[0]
 
 
 def _moved(now: ActiveSet, move: Float[Array, " slots"]) -> ActiveSet:

@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfcf.arrays import Fit
 from jaxfcf.arrays.plans import USUAL, boldest, quick_fits, usual_shortcut
-from jaxfcf.arrays.plans import Shortcut as Plan
 from jaxfcf.core import Estimator, Sample
-from jaxfcf.core.factors.roles import moving_series
+from jaxfcf.core.plan import Plan
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.repeats import with_known
 from jaxfcf.runtime.snapshots import Snapshot, current, snapshot
@@ -77,11 +75,6 @@ class _Attempt(eqx.Module):
 
     def __call__(self, sample: Sample, given: Any) -> tuple[Bool[Array, ""], list[PyTree]]:
         trusted, fits = quick_fits(sample, self.estimators, self.plan, self.retry)
-        if _is_exact(self.plan) and self.plan.complete:
-            prepared = self.estimators[0].prepared(sample)
-            panels = [prepared.x, moving_series(prepared) if self.estimators[0].augment else None]
-            for panel in jax.tree.leaves(panels):
-                trusted &= ~jnp.isnan(panel).any()
         return trusted, [self.ask(fit, given) for fit in fits]
 
 
