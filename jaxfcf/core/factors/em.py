@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide
 
 TOLERANCE = 1e-6  # of the relative squared change in the common component
@@ -69,7 +70,7 @@ def _iterate(
         return common, after, count + 1, jnp.sum((after - before) ** 2 - TOLERANCE * before**2)
 
     # An infinite cell makes the excess NaN, which ends the loop without convergence.
-    end, _, count, excess = jax.lax.while_loop(
+    end, _, count, excess = loops.while_loop(
         lambda state: (state[2] < limit) & (state[3] > 0),
         step,
         (start, jnp.zeros_like(x), jnp.zeros((), jnp.int32), missing.any().astype(x.dtype)),
@@ -107,12 +108,12 @@ def _replay_jvp(limit: int, primals: tuple, tangents: tuple) -> tuple[Common, Co
 
         @jax.checkpoint
         def step(common: Common, index: Array) -> tuple[Common, None]:
-            return jax.lax.cond(index < longest, advance, lambda same, _: same, common, index), None
+            return loops.cond(index < longest, advance, lambda same, _: same, common, index), None
 
-        return jax.lax.scan(step, start, jnp.arange(limit, dtype=iterations.dtype))[0]
+        return loops.scan(step, start, jnp.arange(limit, dtype=iterations.dtype))[0]
 
     def unless_complete(x: Panel, start: Common) -> Common:
-        return jax.lax.cond(longest > 0, jax.checkpoint(replay), lambda _, same: same, x, start)
+        return loops.cond(longest > 0, jax.checkpoint(replay), lambda _, same: same, x, start)
 
     return jax.jvp(unless_complete, (x, start), tangents[2:4])
 

@@ -12,6 +12,7 @@ from jaxfcf.core.factors.pca import PCA, scaled, scores_and_loadings, stored_for
 from jaxfcf.core.factors.rank import Spectrum
 from jaxfcf.core.factors.rank_ratios import AbstractRatioRule, EigenvalueRatio, GrowthRatio
 from jaxfcf.core.factors.source import Factors, with_constant
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide
 
 _LEAST_SPLIT = 96  # rows; with fewer, copying a quarter of a product costs more than computing it
@@ -64,7 +65,7 @@ def ritz_pairs(
 
     first = jnp.asarray(start / np.linalg.norm(start))
     state = (jnp.zeros((steps, len(gram)), gram.dtype), first, first, jnp.zeros((), gram.dtype))
-    (basis, *_), bands = jax.lax.scan(step, state, jnp.arange(steps))
+    (basis, *_), bands = loops.scan(step, state, jnp.arange(steps))
     lower = bands[:, :1] * np.eye(steps, dtype=gram.dtype)
     lower += bands[None, :, 1] * np.eye(steps, k=-1, dtype=gram.dtype)
     values, mixtures = descending_eigenpairs(lower)
@@ -154,7 +155,7 @@ def quick_factors(
 
     leading = lanczos_leading(gram, source, width)
     if retry:
-        leading = jax.lax.cond(leading.certain, lambda: leading, exactly)
+        leading = loops.cond(leading.certain, lambda: leading, exactly)
     values, loadings = scores_and_loadings(x, leading.vectors, periods)
     # The compiler drops the eigenvalues unless the user asks for them.
     eigenvalues = descending_eigenpairs(gram)[0] / (periods * series)

@@ -3,13 +3,13 @@
 import numbers
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.factors.pca import smaller_gram, standardised
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum, rounding_error
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
@@ -121,7 +121,7 @@ class Onatski(AbstractCriterion):
             return rank, rank
 
         # There are this many ranks, so the second half of the path is its fixed point or cycle.
-        _, path = jax.lax.scan(update, self.limit(spectrum), length=2 * len(windows))
+        _, path = loops.scan(update, self.limit(spectrum), length=2 * len(windows))
         return path[len(windows) :].max()
 
 

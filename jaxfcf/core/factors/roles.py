@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfcf.core.factors.pca import PCA, quickened
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
 from jaxfcf.core.sample import Sample
 
@@ -139,7 +140,7 @@ def without_shared_controls(
     first, last = paths[:, 0], paths[:, -1]
     rounding = 2 * redundancy_tolerance(x.dtype) * jnp.ptp(first, axis=1, keepdims=True)
     differ = jnp.any(jnp.abs(first - last) > rounding, axis=1).all()
-    found = jax.lax.cond(differ, lambda *_: jnp.zeros(x.shape[1], bool), _copies, fixed, paths)
+    found = loops.cond(differ, lambda *_: jnp.zeros(x.shape[1], bool), _copies, fixed, paths)
     return jnp.where(found[None], 0, x)
 
 
@@ -159,6 +160,6 @@ def _copies(
         def copies() -> Bool[Array, " series"]:
             return jnp.nanmax(jnp.abs(x - path[:, None]), axis=0) <= tolerance
 
-        return found | jax.lax.cond(is_shared, copies, lambda: found), None
+        return found | loops.cond(is_shared, copies, lambda: found), None
 
-    return jax.lax.scan(mark, jnp.zeros(x.shape[1], bool), (shared, low, rounding))[0]
+    return loops.scan(mark, jnp.zeros(x.shape[1], bool), (shared, low, rounding))[0]

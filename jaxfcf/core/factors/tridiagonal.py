@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.factors.eigen import Eigenpairs, Gram, descending_eigenpairs
+from jaxfcf.core.numerics import loops
 
 # With each eigenvalue known to 2⁻³⁴ of the trace, two inverse iterations reach rounding error.
 _HALVINGS = 33
@@ -35,7 +36,7 @@ def leading_eigenpairs(gram: Gram, count: int) -> Eigenpairs:
 
     def quickly(gram: Gram) -> Eigenpairs:
         pairs, proved = bisected_eigenpairs(gram, count)
-        return jax.lax.cond(proved, lambda: pairs, lambda: fully(gram))
+        return loops.cond(proved, lambda: pairs, lambda: fully(gram))
 
     return jax.lax.platform_dependent(jax.lax.stop_gradient(gram), cpu=quickly, default=fully)
 
@@ -84,11 +85,11 @@ def _bisection(
             return (pivot, jnp.where(pivot >= 0, surplus + 1, surplus)), None
 
         start = (jnp.ones_like(middle), -jnp.arange(count, dtype=middle.dtype))
-        (_, surplus), _ = jax.lax.scan(eliminate, start, entries)
+        (_, surplus), _ = loops.scan(eliminate, start, entries)
         return (middle + jnp.where(surplus > 0, step, -step), step / 2), None
 
     start = (jnp.full(count, 0.5, diagonal.dtype), jnp.asarray(0.25, diagonal.dtype))
-    return jax.lax.scan(halve, start, length=_HALVINGS)[0][0]
+    return loops.scan(halve, start, length=_HALVINGS)[0][0]
 
 
 def _inverse_iteration(
