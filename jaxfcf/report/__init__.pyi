@@ -11,7 +11,6 @@ from .render.coverage import plot_coverage as plot_coverage
 from .render.files import csv_bytes as csv_bytes
 from .render.files import require_writable as require_writable
 from .render.files import write_files as write_files
-from .render.latex import latex_table as latex_table
 from .render.markup import Text as Text
 from .render.markup import frame_text as frame_text
 from .render.markup import paragraphs as paragraphs
