@@ -16,7 +16,8 @@ def written_out(sample, fit, dose):
     seen, f = np.asarray(fit.observed), np.asarray(fit.factors.values)
     unit, date = np.nonzero(seen)
     dose = np.broadcast_to(dose, seen.shape)[seen][:, None]
-    extras = np.asarray(fit.model.controls)[2:, seen].T
+    extras = f[:, :0] if fit.model.extras is None else np.asarray(fit.model.extras)
+    extras = extras[date, : 0 if fit.model.extras is None else int(fit.model.extras_used[0])]
     own = np.column_stack([np.ones(len(unit)), f[date], extras])
     own = (np.eye(UNITS)[unit][:, :, None] * own[:, None]).reshape(len(unit), -1)
     return np.column_stack([dose * f[date], dose**2 * f[date], sample.controls[seen, 1], own])

@@ -1,14 +1,13 @@
 """Every target, average and variance against the plain NumPy reference."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 
 import jaxfcf as fcf
+from jaxfcf.core.method import solve
+from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression import by_unit as regression
-from jaxfcf.core.regression.model import fit_model
 
 from . import panels
 from .panels import QUADRATIC, assert_close, numbers
@@ -206,8 +205,9 @@ def test_the_jackknife_combines_the_fits_on_two_halves():
 
 
 def test_units_in_chunks_and_the_balanced_shortcut(fits, monkeypatch):
-    fit, plain = fits[0]
+    _, plain = fits[0]
     monkeypatch.setattr(regression, "CHUNK_ENTRIES", 4 * 8 * panels.PERIODS)  # 4 + 4 + 1 units
-    kernel = functools.partial(fit_model, basis=QUADRATIC["basis"], selection=None, balanced=True)
-    model = jax.jit(kernel)(panels.draw(), fit.factors)
+    plan = Plan(2, complete=True, balanced=True)
+    estimator = fcf.Estimator(QUADRATIC["basis"], QUADRATIC["factors"])
+    model, _ = jax.jit(lambda sample: solve(sample, estimator, plan))(panels.draw())
     compare(fcf.Fit(model, (), True), plain, None)

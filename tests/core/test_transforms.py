@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import jaxfcf as fcf
 from jaxfcf.checks import diagnostics
-from jaxfcf.core.regression.model import fit_model
+from jaxfcf.core.method import Extraction, solve
+from jaxfcf.core.plan import Plan
 
 from . import panels
 from .panels import QUADRATIC, assert_close, numbers
@@ -39,7 +40,10 @@ def ragged_fit(seed):
     return sample, fcf.fit(*sample, **QUADRATIC)
 
 
-refit = jax.jit(lambda sample, factors: fit_model(sample, factors, QUADRATIC["basis"], None))
+@jax.jit
+def refit(sample, factors):
+    found = Extraction(fcf.PCA(), sample.x, factors, None, np.True_)
+    return solve(sample, fcf.Estimator(QUADRATIC["basis"]), Plan(), found)[0]
 
 
 @given(seeds)
