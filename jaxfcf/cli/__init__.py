@@ -8,6 +8,7 @@ import typer
 
 from jaxfcf import __version__
 from jaxfcf.cli.demo import demo
+from jaxfcf.cli.doctor import doctor
 from jaxfcf.cli.fit import fit
 from jaxfcf.cli.replicate import replicate
 from jaxfcf.errors import InputError
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo, fit, replicate):
+for command in (demo, fit, replicate, doctor):
     app.command()(command)
 
 

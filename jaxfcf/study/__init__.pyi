@@ -1,5 +1,6 @@
 from . import tables as tables
 from .designs import PaperDesign as PaperDesign
+from .doctor import checkup as checkup
 from .engine.cluster import join_cluster as join_cluster
 from .given import map_fits as map_fits
 from .rehearsal import dry_run as dry_run

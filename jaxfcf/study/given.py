@@ -28,7 +28,7 @@ from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
 from jaxfcf.runtime import is_concrete
-from jaxfcf.runtime.snapshots import frozen
+from jaxfcf.runtime.snapshots import frozen, has_x64
 from jaxfcf.study.answers import Health, health_of
 from jaxfcf.study.engine.hardware import Machine, pilot_size, power_of_two
 from jaxfcf.study.engine.programs import entries
@@ -159,7 +159,7 @@ def map_fits(
     given = Sample(y, d, x, controls, instrument)  # type: ignore[arg-type]
     if not is_concrete(given):
         raise InputError("map_fits needs the values. Under jit or grad, use jax.vmap of fit.")
-    with study_settings(jax.config.read("jax_enable_x64")):
+    with study_settings(has_x64()):
         panels = _Panels(given, shared)
         estimator = frozen(Estimator(basis, factors, **options))
         machine = Machine.of(device, batch_size)

@@ -42,8 +42,7 @@ def dry_run(design: grids.Designs, gpu: str = "a100", **options: Any) -> pd.Data
     shared = inspect.signature(Request.checked).parameters.keys() & options.keys() - {"device"}
     request = Request.checked(**{name: options[name] for name in shared}, device="cpu")
     designs = grids.labelled(design)
-    memory = RESERVED_SHARE * GPUS[gpu].memory_gib * 2**30
-    machine = Machine((absent_device(gpu),), request.machine.batch_size, True, memory)
+    machine = machine_of(gpu, request.machine.batch_size)
     rows = []
     for label, each in designs.items():
         contest = Contest(label, each, dataclasses.replace(request, machine=machine))
@@ -53,6 +52,12 @@ def dry_run(design: grids.Designs, gpu: str = "a100", **options: Any) -> pd.Data
         for name, compiled in _programs(contest, request.machine):
             rows.append(row_of(f"{label}: {name}" if len(designs) > 1 else name, compiled))
     return pd.DataFrame(rows)
+
+
+def machine_of(gpu: str, batch_size: int | None) -> Machine:
+    """One idle GPU of this model."""
+    memory = RESERVED_SHARE * GPUS[gpu].memory_gib * 2**30
+    return Machine((absent_device(gpu),), batch_size, True, memory)
 
 
 def row_of(program: str, compiled: Compiled) -> dict[str, Any]:

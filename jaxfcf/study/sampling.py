@@ -120,6 +120,7 @@ class Sampler(KeepsPrecision):
                 "NumPy arrays of float64."
             )
 
+    @study_settings()
     def program(self, machine: Machine) -> Drawing:
         return Drawing(self.traced, machine, machine.batch(entries(self.sample)))
 

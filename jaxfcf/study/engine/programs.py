@@ -18,7 +18,7 @@ from jaxfcf.runtime.compiler import compiler_options, staying_a_loop
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.gpus import placed_on
 from jaxfcf.runtime.repeats import without_repeats
-from jaxfcf.runtime.snapshots import Snapshot
+from jaxfcf.runtime.snapshots import Snapshot, has_x64
 from jaxfcf.study.engine.hardware import Machine, power_of_two
 from jaxfcf.study.engine.settings import study_settings
 
@@ -102,7 +102,7 @@ class Batched:
     ) -> None:
         self.function, self.machine, self.size = function, machine, size
         self._optional, self._plain, self._alone = optional, False, False
-        self._lock = threading.RLock()
+        self._lock, self._x64 = threading.RLock(), has_x64()
         self._ready: dict[jax.Device, tuple[Compiled, list[Array]]] = {}
 
     @property
@@ -136,10 +136,6 @@ class Batched:
                 with study_settings(self._x64):
                     self._ready[device] = compiled, jax.device_put(self.function.constants, device)
             return self._ready[device]
-
-    @property
-    def _x64(self) -> bool:
-        return self.function.program._x64
 
     def compiled(self, device: jax.Device) -> Compiled:
         """The program at the largest size, up to the present one, whose need the machine meets."""

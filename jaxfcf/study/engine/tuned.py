@@ -15,7 +15,7 @@ from jaxfcf.core import Estimator, Sample
 from jaxfcf.core.plan import Plan
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.repeats import with_known
-from jaxfcf.runtime.snapshots import Snapshot, current, snapshot
+from jaxfcf.runtime.snapshots import Snapshot, current, has_x64, snapshot
 from jaxfcf.study.engine.hardware import Machine, usual_task
 from jaxfcf.study.engine.programs import (
     Answering,
@@ -96,7 +96,7 @@ class Tuned:
         shared: Sample | None = None,
     ) -> None:
         self._estimators, self._ask, self._shapes, self._shared = estimators, ask, shapes, shared
-        self._machine, self._size, self._x64 = machine, size, jax.config.read("jax_enable_x64")
+        self._machine, self._size, self._x64 = machine, size, has_x64()
         self._programs: dict[Plan, Answering] = {}
         self._lock = threading.Lock()
         prepared = jax.eval_shape(lambda sample: estimators[0].prepared(sample), shapes[0])
