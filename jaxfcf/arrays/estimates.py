@@ -18,13 +18,17 @@ from jaxfcf.core.inference.student import known_interval, known_pvalue
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.validation import require_level
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.exporting import export_package, exportable
 from jaxfcf.runtime.precision import KeepsPrecision, compiled, is_concrete, require_x64_for_float64
+
+export_package("jaxfcf.core")
 
 _pvalue = compiled("normal")(intervals.pvalue)
 _interval = compiled("normal", "level")(intervals.interval)
 _band = compiled("level")(intervals.band)
 
 
+@exportable
 class Estimate(KeepsPrecision, eqx.Module):
     """A value and its standard error. NaN marks a unit or date that has none.
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.exporting import exportable
 from jaxfcf.runtime.precision import is_concrete
 from jaxfcf.runtime.snapshots import AbstractFreezable, Snapshot, unrounded_snapshot
 
@@ -27,6 +28,7 @@ def _with_slope(function: Callable[[Array], Any], dose: Float[Array, ""]) -> Arr
     return jax.jvp(at, (dose,), (jnp.ones_like(dose),))[0]
 
 
+@exportable
 class _FrozenBasis(AbstractBasis, AbstractPlacedBasis):
     """A `Basis` as it was when a fit began."""
 

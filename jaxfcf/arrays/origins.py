@@ -15,6 +15,7 @@ from jaxfcf.core.inference.infer import Question, infer
 from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.exporting import exportable
 from jaxfcf.runtime.precision import compiled, is_concrete
 
 Shape = tuple[int, ...]
@@ -23,6 +24,7 @@ _MOST_SCORES = 2**20
 _MOST_PAIRED_UNITS = 256  # with common slopes, each unit's effect has a score for every other unit
 
 
+@exportable
 class Origin(eqx.Module):
     """An estimate's scores, and the settings that say what they can be combined with.
 
@@ -88,9 +90,11 @@ def keeps_scores(question: Question) -> bool:
     averages = max(question.group_count, 1)
     averages *= len(question.form.grid) if question.each_dose else 1
     averages *= len(model.design.doses) if question.each_treatment else 1
+    clusters = math.prod(key.levels for key in question.averaging.cluster_keys or ())
     if by is None:
-        return averages == 1 or averages * units * periods <= _MOST_SCORES
-    outputs, widest = units if by == "unit" else periods, max(units, *model.factors.data.shape)
+        return averages == 1 or averages * max(units * periods, clusters) <= _MOST_SCORES
+    outputs = units if by == "unit" else periods
+    widest = max(units, clusters, *model.factors.data.shape)
     return averages * outputs * widest <= _MOST_SCORES
 
 

@@ -44,6 +44,13 @@ def _may_interpret(leaves: list[Any]) -> bool:
     )
 
 
+def _has_explicit_mesh() -> bool:
+    try:
+        return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+    except AttributeError:
+        return False
+
+
 class Call:
     """A kernel for arguments of one structure and shape.
 
@@ -67,6 +74,9 @@ class Call:
 
     def __call__(self, leaves: list[Any]) -> Any:
         with as_cached(), while_calling():
+            if _has_explicit_mesh():
+                # The compiler lays a kernel out. A batch keeps the sharding that vmap gave it.
+                return jax.sharding.auto_axes(self._nested, out_sharding=jax.P())(*leaves)
             if not outside_any_trace():
                 return self._nested(*leaves)
             if _may_interpret(leaves) and not (account := account_of(*self._key)).closed:

@@ -40,6 +40,11 @@ def _convert(x: Array, new_dtype: np.dtype) -> Array:
     return np.where(x >= high, high, np.where(x <= low, low, inside))
 
 
+def _horner(x: Array, *coefficients: Array, unroll: int | None = None) -> Array:
+    """The constant comes first."""
+    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1])
+
+
 def _select(which: Array, *cases: Array) -> Array:
     return np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases)
 
@@ -199,7 +204,10 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     **{"erf": scipy.special.erf, "erfc": scipy.special.erfc, "lgamma": scipy.special.gammaln},
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else x - y * _divide(x, y),
     "regularized_incomplete_beta": scipy.special.betainc,
+    "shift_left": np.left_shift,
     "shift_right_logical": _shift_right,
+    "logistic": scipy.special.expit,
+    "fmuladd": lambda x, y, z: x * y + z,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }
@@ -214,7 +222,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "argmax": lambda x, axes: x.argmax(*axes),
     "argmin": lambda x, axes: x.argmin(*axes),
     "integer_pow": lambda x, y: x**y,
+    "polynomial": _horner,
     "round": _round,
+    "bitcast_convert_type": lambda x, new_dtype: x.view(new_dtype),
     "convert_element_type": _convert,
     "optimization_barrier": lambda *operands: operands,
     "platform_index": _own_branch,

@@ -17,8 +17,9 @@ from jax.tree_util import Partial
 
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.editions import afresh, forget_copies
+from jaxfcf.runtime.exporting import exportable
 from jaxfcf.runtime.settings import while_calling
-from jaxfcf.runtime.tracing import constants_within, facts, hash_of
+from jaxfcf.runtime.tracing import Facts, constants_within, facts, hash_of, reading_works
 from jaxfcf.runtime.unstable import lookup
 
 
@@ -39,13 +40,22 @@ def _evaluator() -> Callable[..., list[Any]]:
         ) from error
 
 
+def _facts(jaxpr: Any, *known: Any) -> Facts:
+    """If a jaxpr can no longer be read, it is known by its lowered text, and trusted in nothing."""
+    if reading_works():
+        return facts(jaxpr, *known)
+    run = jax.jit(lambda *inputs: _evaluator()(jaxpr, (), *inputs), keep_unused=True)
+    text = run.lower(*(variable.aval for variable in jaxpr.invars)).as_text()
+    return Facts(hash_of([text]), "callback" in text, True, True, True, True)
+
+
 class Program:
     """The operations of a function, without its constants."""
 
     def __init__(self, frame: Any, arguments: Any, jaxpr: Any, outputs: Any) -> None:
         self.frame = frame  # the function without its arrays
         self.outputs = outputs  # their shapes
-        self.facts, self._jaxpr = facts(jaxpr), jaxpr
+        self.facts, self._jaxpr = _facts(jaxpr), jaxpr
         self._arguments, self._x64 = arguments, has_x64()
 
     def __hash__(self) -> int:
@@ -78,13 +88,14 @@ class Program:
         self._require_same(self.jaxpr)
 
     def _require_same(self, jaxpr: Any) -> None:
-        if facts(jaxpr, {}).digest != self.facts.digest:
+        if _facts(jaxpr, {}).digest != self.facts.digest:
             raise InputError(
                 "Your function no longer computes what it did for this result: it, a variable "
                 "that it reads, or the version of JAX has changed. Restore that, or run it again."
             )
 
 
+@exportable
 class Snapshot(eqx.Module):
     """A function as it was when it was traced. Later changes to what it reads do not reach it."""
 

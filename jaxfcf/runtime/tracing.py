@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfcf.runtime.unstable import require, trick
+
 # On a CPU these hand their batch to the shared thread pool and wait. Two programs that do so at
 # once can each hold a thread that the other needs, and hang for good.
 _LAPACK = frozenset(
@@ -138,3 +140,17 @@ def constants_within(program: Any) -> Iterator[Any]:
         for value in _nested(list(equation.params.values())):
             if is_program(value):
                 yield from constants_within(value)
+
+
+@trick("its quick hash of a traced function")
+def reading_works() -> bool:
+    """Whether `facts` still sees the numbers in a program, and in those that it calls."""
+
+    def digest(number: int, constant: int) -> str:
+        row = np.array([0, constant], np.int32)
+        inner = jax.jit(lambda x: jax.lax.add(jax.lax.add(x, np.int32(number)), row))
+        return facts(jax.make_jaxpr(lambda x: inner(x))(np.int32(0)), {}).digest
+
+    digests = [digest(*numbers) for numbers in ((1, 1), (1, 1), (2, 1), (1, 2))]
+    require(digests[0] == digests[1] and len(set(digests)) == 3, "a hash for each program")
+    return True

@@ -32,6 +32,9 @@ def arithmetic(x, n, _):
         [lax.round(x, method) for method in lax.RoundingMethod],
         [x.astype(kind) for kind in (bool, jnp.int32, jnp.uint32, jnp.float32)],
         (~n, ~(n > 0), x**3, x**-2, positive**x, lax.clamp(0.0, x, 2.0), jnp.array(x, copy=True)),
+        (lax.logistic(x), jax.scipy.special.ndtri(positive)),
+        lax.fmuladd(positive, x, x) if hasattr(lax, "fmuladd") else (),
+        (lax.shift_left(n, 3 * jnp.abs(n)), lax.bitcast_convert_type(x[1:], jnp.int64) // 2**40),
         (lax.lgamma(positive), lax.betainc(9 * positive, positive, positive[::-1])),
         (lax.shift_right_logical(n, jnp.abs(n)), lax.select_n(jnp.abs(n) % 3, x, -x, 2 * x)),
         jax.grad(lambda v: jnp.sum(v * v * lax.stop_gradient(v)))(positive),
@@ -110,7 +113,7 @@ def test_every_operation_gives_what_xla_does(monkeypatch):
             assert got.dtype == wanted.dtype
             where = f"{function.__name__}{jax.tree_util.keystr(path)}"
             np.testing.assert_allclose(got, wanted, rtol=1e-12, atol=1e-14, err_msg=where)
-    assert not unused
+    assert unused == {name for name in ("fmuladd", "polynomial") if not hasattr(lax, name)}
 
 
 @pytest.fixture

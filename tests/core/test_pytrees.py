@@ -81,3 +81,12 @@ def test_a_covariance_is_positive_and_has_the_standard_errors_on_its_diagonal():
     assert (np.linalg.eigvalsh(known) > -1e-12 * known.max()).all()
     with pytest.raises(fcf.InputError, match="no scores"):
         by_unit.without_scores().covariance()
+
+
+def test_a_covariance_with_two_keys_of_clusters():
+    """V_1 + V_2 − V_12 is a quadratic form wherever it is positive."""
+    pooled = fcf.fit(*panels.draw(), **QUADRATIC, slopes="common")
+    options = {"variance": fcf.Clustered(), "cluster": (np.arange(UNITS), "time")}
+    curve = pooled.curve(GRID, derivative=1, **options)
+    weights = np.array([-1.0, 0, 1])
+    assert_close(weights @ curve.covariance() @ weights, rise(curve).se ** 2)

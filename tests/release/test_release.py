@@ -39,7 +39,8 @@ def test_names_and_signatures_are_kept(release):
 
 def test_flags_are_kept(release):
     now = programs.flags()
-    assert {flag: now.get(flag) for flag in release["flags"]} == release["flags"]
+    for flag, (*before, repeatable) in release["flags"].items():
+        assert now[flag][:3] == before and now[flag][3] >= repeatable, flag
     assert [flag for flag in now.keys() - release["flags"].keys() if now[flag][1]] == []
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfcf.core.inference.clustered import Clustered
 from jaxfcf.core.inference.scores import Scores, TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.numerics.guarded import divide, root
@@ -14,8 +15,8 @@ Square = Float[Array, "count count"]
 def covariance(se: Float[Array, " count"], scores: Scores, variance: AbstractVariance) -> Square:
     """V_N + (V_T − V_I)₊ + V_F as matrices, rescaled so that the diagonal is se².
 
-    (·)₊ drops negative eigenvalues, as a single variance takes max(·, 0). A row without a standard
-    error is NaN.
+    (·)₊ drops negative eigenvalues, as a single variance takes max(·, 0). With two keys of clusters
+    it applies to the whole sum. A row without a standard error is NaN.
     """
     known = ~jnp.isnan(se)
     se = jnp.where(known, se, 0)
@@ -42,7 +43,8 @@ def covariance(se: Float[Array, " count"], scores: Scores, variance: AbstractVar
         if scores.overlap is not None:
             units = standardised(scores.overlap).swapaxes(0, 1)
             shared, _ = jax.lax.scan(lambda left, own: (left - long_run(own), None), shared, units)
-        total += _positive_part(shared)
+        two_way = isinstance(variance, Clustered)
+        total = _positive_part(total + shared) if two_way else total + _positive_part(shared)
     scale = divide(se, root(jnp.diagonal(total)))
     return jnp.where(known[:, None] & known[None], scale[:, None] * scale[None] * total, jnp.nan)
 
