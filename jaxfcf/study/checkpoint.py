@@ -13,7 +13,7 @@ import filelock
 from jaxfcf import __version__
 from jaxfcf.errors import InputError
 from jaxfcf.study import growth, storage
-from jaxfcf.study.engine.cluster import from_leader, is_leader
+from jaxfcf.study.engine.cluster import from_leader, heed_signals, is_leader
 from jaxfcf.study.engine.signals import Terminated
 from jaxfcf.study.growth import Piece
 from jaxfcf.study.storage import Stored
@@ -43,6 +43,7 @@ class Checkpoint:
                 self._stored = found = storage.decode(content, path)
             try:
                 yield found
+                self.save()  # here, a signal that cuts it short leads to another attempt
             except KeyboardInterrupt:
                 self.save()
                 raise KeyboardInterrupt(
@@ -86,6 +87,7 @@ class Checkpoint:
         """Append the next results of a design, and save if that is due."""
         self._pending.setdefault(position, []).append(piece)
         self._unsaved = True
+        heed_signals()
         if time.monotonic() >= self._next_save:
             self.save()
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfcf.core import Estimator
+from jaxfcf.core import Estimator, Sample
 from jaxfcf.runtime.tracing import plain_array
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.engine.schedule import Record
@@ -27,6 +27,9 @@ def describe(value: Any) -> Any:
         return {"kind": type(value).__name__, **fields}
     if isinstance(value, Mapping):
         return {str(name): describe(item) for name, item in value.items()}
+    if isinstance(value, Sample):  # a list of five, as it was before it had named parts
+        named = [item for item in list(value._asdict().items())[5:] if item[1] is not None]
+        return describe([*value[:], *named])
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -139,13 +142,8 @@ def cell_differences(
             found += sorted(_differences(subject, before, now))
         if old.reach[list(old_settings["estimators"]).index(label)].any():
             subject = f"the list of targets of {label!r} in {name}"
-            found += _differences(subject, _answered(old, label), _answered(new, label))
+            found += _differences(subject, old.answered(label), new.answered(label))
     return found
-
-
-def _answered(cell: Cell, label: str) -> list[str]:
-    lacking = cell.targets if label in cell.inapplicable else cell.skipped.get(label, ())
-    return [target for target in cell.targets if target not in lacking]
 
 
 def first_disagreement(

@@ -9,6 +9,7 @@ from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 
 _OF_ESTIMATES = ("bias", "variance", "mse", "rank")  # no variance method changes these
+_NOISE = 0.01  # the share of the truth's variance that the parameter which sets it may leave
 
 
 def design_columns(figures: pd.DataFrame, parameters: list[str]) -> list[str]:
@@ -104,12 +105,19 @@ def power_axes(
     def follows(name: str, leader: str) -> bool:
         return figures.groupby([leader, "index"])[name].nunique().max() == 1
 
+    def unexplained(name: str) -> float:
+        return figures.groupby([name, "index"])["truth"].var(ddof=0).mean()
+
+    # A truth that is drawn with each sample differs a little between designs of one effect.
+    noise = _NOISE * figures.groupby("index")["truth"].var(ddof=0).mean()
+    effects = [name for name in numeric if unexplained(name) < noise]
+    effect = min(effects, key=lambda name: figures[name].nunique(), default="truth")
     if x is None:
-        effects = [name for name in numeric if follows("truth", name) and follows(name, "truth")]
-        x = next(iter(numeric if len(numeric) == 1 else effects), "truth")
+        x = numeric[0] if len(numeric) == 1 else effect
     require_choice("x", x, [*numeric, "truth"])
     # A parameter that only follows x, as the series may follow the units, makes no new curve.
-    others = [name for name in parameters if name != x and not follows(name, x)]
+    leader = effect if x == "truth" else x
+    others = [name for name in parameters if name != leader and not follows(name, leader)]
     if figures.duplicated([x, *others, "estimator", "variance_method", "index"]).any():
         raise InputError(f"Some designs differ in more than {x}. Choose x among {numeric}.")
     return x, others + varying(figures, ["index"])

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfcf.checks import CENTRING_TRAP
-from jaxfcf.core import Sample, Status
+from jaxfcf.core import Sample
 from jaxfcf.core.validation import require_choice, require_count, require_flag
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
@@ -306,8 +305,7 @@ class Study:
         reference: str | None = None,
     ) -> str:
         """The `table` as a tabular for LaTeX's booktabs package, with its errors in parentheses."""
-        from jaxfcf.report import Text
-        from jaxfcf.report.render.study_table import study_table
+        from jaxfcf.report import Text, study_table
 
         require_count("digits", digits, least=0)
         table = self.table(columns, null, targets=targets, errors=errors, reference=reference)
@@ -419,43 +417,6 @@ class Study:
         rows.loc[own, "variance_method"] = "own"
         skipping = [label for label, targets in cell.skipped.items() if target in targets]
         return rows[~repeated & ~rows["estimator"].isin(skipping)]
-
-    def _failures(self, cell: Cell) -> Iterator[str]:
-        labels = list(self._stored.settings["estimators"])
-        failed = np.zeros((cell.count, len(labels)), bool)
-        for same, target, outcomes in self._targets():
-            if same is cell:
-                asked = [
-                    label not in cell.inapplicable and target not in cell.skipped.get(label, ())
-                    for label in labels
-                ]
-                failed |= ~outcomes.succeeded.all(axis=(2, 3)) & np.array([asked])
-        for label, own in zip(labels, failed.T, strict=True):
-            if own.any():
-                whose = "" if labels == ["default"] else f" from {label!r}"
-                yield (
-                    f"{cell.label}: {own.sum():,} of {cell.count:,} replications lack an estimate "
-                    f"or an interval{whose}, first number {np.argmax(own)}. summary() counts them "
-                    "as failed, and replay() shows their data."
-                )
-
-    def _concerns(self) -> Iterator[str]:
-        """What the user must be told about this study."""
-        for cell in self._stored.cells:
-            yield from self._failures(cell)
-            if (status := cell.arrays["status"]).any():
-                yield (
-                    f"{cell.label}: {status.any(axis=1).sum():,} of {cell.count:,} replications "
-                    "left out a unit, most often because "
-                    f"{Status(int(np.bincount(status[status > 0]).argmax())).reason}."
-                )
-            if cell.arrays["centred"].mean(axis=0).max(initial=0) > 0.5:
-                yield f"{cell.label}: {CENTRING_TRAP}"
-            if unfinished := np.sum(~cell.arrays["converged"].all(axis=1)):
-                yield (
-                    f"{cell.label}: filling x by EM did not converge in {unfinished:,} "
-                    "replications. Raise max_iterations."
-                )
 
 
 def _require_pairs(rows: pd.DataFrame, reference: str, others: Sequence[str]) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxfcf.core import AbstractVariance
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
-from jaxfcf.study import grids, growth
+from jaxfcf.study import concerns, grids, growth
 from jaxfcf.study.answers import Target
 from jaxfcf.study.checkpoint import Checkpoint
 from jaxfcf.study.contest import Contest
@@ -87,31 +87,15 @@ def simulate(
         with study_settings(), one_blas_thread(), Workshop(request).opened() as workshop:
             for label, each in grids.labelled(design).items():
                 workshop.add(label, each, needed=path is None or not os.path.exists(path))
-            for concern in _concerns(workshop.grid):
+            for concern in concerns.before_running(workshop.grid):
                 warn(concern)
             cells = list(map(_empty_cell, workshop.grid, grids.parameters(design)))
             asked = Stored(describe_request(request), cells, versions=())
             _require_one_study(asked, replications, path)
             found = _completed(asked, Checkpoint(asked, path), workshop, replications, progress)
-    study = Study(found, [contest.sampler for contest in workshop.grid], request.machine)
-    for concern in study._concerns():
+    for concern in concerns.about_results(found):
         warn(concern)
-    return study
-
-
-def _concerns(grid: list[Contest]) -> Iterator[str]:
-    """What is doubtful before anything has run."""
-    for contest in grid:
-        yield from (f"{contest.label}: {concern}" for concern in contest.sampler.concerns)
-        for name, reason in contest.inapplicable.items():
-            yield f"{contest.label}: {name} does not apply, and its results are missing. {reason}"
-    slower = [each.label for each in grid if each.sampler.generator == "threefry2x32"]
-    if 0 < len(slower) < len(grid):
-        yield (
-            f"{', '.join(slower)}: a sampler such as poisson needs another generator than the "
-            "other designs of the grid use, so their replications do not share their draws. Pass "
-            'generator="threefry2x32" to give all the same.'
-        )
+    return Study(found, [contest.sampler for contest in workshop.grid], request.machine)
 
 
 def _empty_cell(contest: Contest, parameters: dict[str, Any]) -> Cell:

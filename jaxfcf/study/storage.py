@@ -54,6 +54,13 @@ class Cell:
             return np.array(self.finished)
         return np.full(self.arrays[f"df:{self.targets[0]}"].shape[1:3], self.count)
 
+    def answered(self, estimator: str) -> list[str]:
+        """The targets that it has an estimate of."""
+        lacking = (
+            self.targets if estimator in self.inapplicable else self.skipped.get(estimator, ())
+        )
+        return [target for target in self.targets if target not in lacking]
+
     def holding(self, arrays: dict[str, np.ndarray], reach: np.ndarray) -> "Cell":
         """This cell with other results, without the rows that nothing reaches."""
         count = reach.max()

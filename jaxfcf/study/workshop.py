@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from jaxfcf.study.contest import Contest
+from jaxfcf.study.engine.cluster import is_terminating
 from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.growth import Part
 from jaxfcf.study.request import Request
@@ -28,7 +29,7 @@ class Workshop:
         try:
             yield self
         finally:
-            self._pool.shutdown(cancel_futures=True)
+            self._pool.shutdown(wait=not is_terminating(), cancel_futures=True)
 
     def _submit(self, action: Callable[..., Any], *arguments: Any) -> Future:
         return self._pool.submit(study_settings()(action), *arguments)

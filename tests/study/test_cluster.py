@@ -1,13 +1,18 @@
 """A shared machine: its limits on cores and memory, its other users, and a job's processes."""
 
+import contextlib
 import signal
 import socket
+import sys
 
 import jax
 import pytest
 
 import jaxfcf as fcf
-from jaxfcf.study.engine import cgroups, hardware, signals
+from jaxfcf.study.checkpoint import Checkpoint
+from jaxfcf.study.engine import cgroups, cluster, hardware, signals
+
+from .designs import run_tiny
 
 # Each study ends badly in its own way, and the processes must still be in step for the next.
 MISHAPS = """
@@ -123,6 +128,21 @@ def test_a_signal_can_be_held_back_and_handlers_are_restored():
             assert signal.getsignal(signal.SIGTERM) is own
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+def test_a_sigterm_whose_exception_is_lost_still_stops_the_study(tmp_path, monkeypatch):
+    add, path = Checkpoint.add, tmp_path / "study.npz"
+
+    def swallowing(*arguments):
+        with contextlib.suppress(signals.Terminated):
+            signal.raise_signal(signal.SIGTERM)
+        add(*arguments)
+
+    monkeypatch.setattr(Checkpoint, "add", swallowing)
+    monkeypatch.setattr(cluster, "terminate", sys.exit)
+    with pytest.raises(SystemExit):
+        run_tiny(replications=80, batch_size=8, checkpoint=path)
+    assert fcf.load_study(path).summary().replications[0] == 8
 
 
 def test_the_cache_starts_after_earlier_compilations(tmp_path, start_python):

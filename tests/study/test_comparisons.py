@@ -178,6 +178,13 @@ def test_plots_show_the_figures_under_their_names(study):
     np.testing.assert_array_equal(drawn["paper, ewc"].get_xydata(), powers[2:])
 
 
+@pytest.mark.parametrize("x", [None, "truth"])
+def test_power_curves_are_told_apart_when_the_truth_is_noisy(study, x):
+    study._stored.cells[0].arrays["truth:overall"] += 0.01
+    study._stored.cells[1].arrays["truth:overall"] -= 0.01
+    assert [ax.get_title() for ax in study.plot_power(x).axes] == ["units = 50", "units = 100"]
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

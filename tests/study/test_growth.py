@@ -172,6 +172,13 @@ def test_a_new_estimator_may_bring_a_target_or_not_apply(tmp_path):
             assert_close(fcf.load_study(path), fresh)
 
 
+def test_a_designs_sample_is_described_with_its_weights():
+    y = np.ones((2, 3))
+    plain, *weighted = (identity.describe(fcf.Sample(y, y, weights=w)) for w in (None, y, 2 * y))
+    assert plain == [y.tolist(), y.tolist(), None, None, None]
+    assert plain != weighted[0] != weighted[1]
+
+
 def test_a_file_of_the_first_release_grows(tmp_path):
     path = Path(shutil.copy(Path(__file__).parent / "format_1.npz", tmp_path))
     before = fcf.load_study(path).to_frame()

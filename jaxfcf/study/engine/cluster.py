@@ -37,6 +37,10 @@ class _Team:
     listening: bool = False  # whether the others will come to another roll call
     parted: bool = False  # whether all have heard that the study stops
 
+    def part(self, stop: BaseException | None) -> None:
+        self.parted = True
+        self.signals.terminated |= isinstance(stop, Terminated)
+
 
 _team: contextvars.ContextVar[_Team] = contextvars.ContextVar("team")
 
@@ -64,6 +68,17 @@ def join_cluster() -> None:
 def is_leader() -> bool:
     """Whether this is the process that reads and writes the checkpoint."""
     return jax.process_index() == 0
+
+
+def is_terminating() -> bool:
+    """Whether SIGTERM is ending the process, so that no unfinished work is worth waiting for."""
+    return _team.get(_Team()).signals.terminated
+
+
+def heed_signals() -> None:
+    """Stop now, if the exception of an earlier SIGTERM was lost, as in a garbage collection."""
+    if is_terminating():
+        raise Terminated
 
 
 @functools.cache
@@ -102,12 +117,13 @@ def together(saves: bool) -> Iterator[None]:
             try:
                 _roll_call()  # connect now, since compiling may part the processes again
                 yield
+                heed_signals()
                 _roll_call()
             except BaseException as error:
                 _tell_others(team, error)
                 raise
     except BaseException as error:
-        if not (team.signals.terminated or isinstance(error, Terminated)):
+        if not team.signals.terminated:
             raise
         print(str(error) or "The study was terminated.", file=sys.stderr)
         if team.parted:
@@ -162,7 +178,7 @@ def _exchange() -> Iterator[None]:
     with team.signals.held():
         listening, team.listening = team.listening, False
         if stop := _hear(_WELL):
-            team.parted = True
+            team.part(stop)
             raise stop
         yield
         team.listening = listening
@@ -186,9 +202,7 @@ def _tell_others(team: _Team, error: BaseException) -> None:
         reason = f"{type(error).__name__}: {error}"
     # If one of them has died too, this process's own error is still the one to show.
     with team.signals.held(), contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-        stop = _hear(state, reason)
-        team.parted = True
-        team.signals.terminated |= isinstance(stop, Terminated)
+        team.part(_hear(state, reason))
 
 
 def from_everyone(array: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import scipy.linalg  # noqa: F401  JAX calls SciPy's BLAS, which must be loaded 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jaxfcf.study.engine.cluster import from_everyone, is_leader
+from jaxfcf.study.engine.cluster import from_everyone, is_leader, is_terminating
 from jaxfcf.study.engine.hardware import Machine
 
 Output = TypeVar("Output")
@@ -56,7 +56,7 @@ def in_order(task: Task[Output], machine: Machine, spans: Iterator[range]) -> It
         while waiting:
             yield waiting.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not is_terminating(), cancel_futures=True)
 
 
 def even_share(count: int, most: int, workers: int) -> int:
