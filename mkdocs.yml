@@ -31,35 +31,44 @@ plugins:
             docstring_options: {warn_missing_types: false}
 nav:
   - Home: index.md
-  - start.md
-  - estimators.md
-  - choosing.md
-  - Applied work:
+  - Learning:
+      - start.md
+      - estimators.md
+      - choosing.md
+      - limits.md
+  - Doing:
+      - models.md
+      - groups.md
+      - units.md
+      - responses.md
+      - arrays.md
+      - policies.md
+      - studies.md
+      - checkpoints.md
+  - Reference:
+      - glossary.md
       - data.md
       - tables.md
-      - groups.md
-      - responses.md
-      - diagnostics.md
       - command-line.md
-  - With JAX:
-      - arrays.md
-      - studies.md
-      - extending.md
-      - extending-variance.md
-  - The method:
-      - method.md
-      - factors.md
-      - bases.md
-      - lasso.md
-      - limits.md
+      - diagnostics.md
+      - The method:
+          - method.md
+          - kernels.md
+          - factors.md
+          - bases.md
+          - lasso.md
+      - The code:
+          - architecture.md
+          - extending.md
+          - extending-variance.md
+      - API:
+          - reference/index.md
+          - reference/tables.md
+          - reference/arrays.md
+          - reference/settings.md
+          - reference/studies.md
+      - bibliography.md
   - Evidence:
-      - replication.md
       - coverage.md
+      - replication.md
       - speed.md
-  - Reference:
-      - reference/index.md
-      - reference/tables.md
-      - reference/arrays.md
-      - reference/settings.md
-      - reference/studies.md
-  - architecture.md

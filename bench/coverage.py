@@ -5,11 +5,9 @@
 With no argument it runs every part. `paper` also draws docs/figures/coverage.png.
 """
 
-import dataclasses
 import sys
 from pathlib import Path
 
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -148,29 +146,6 @@ def scopes():
     print_coverage("Correlated series: EWC without / with cross_correlated", summary)
 
 
-def analytically_corrected(fit, variance):
-    """The errors-in-variables estimate: take Σ_t Var(ŵ_it) out of the normal equations."""
-    model = fit.model
-    regressors, coef = model.regressors, model.regression.coef
-    units, (periods, width) = len(coef), regressors.factors.shape
-    w = regressors.columns(units)
-    directions = (jnp.tile(axis, (periods, 1)) for axis in jnp.eye(width))
-    slopes = jnp.stack(
-        [
-            dataclasses.replace(regressors, controls=None, factors=f).columns(units)
-            for f in directions
-        ]
-    )
-    covariance = model.factors.error_covariance(slice(None), False)
-    noise = jnp.einsum("rnpt,trs,snqt->npq", slopes, covariance, slopes)
-    coef = (
-        coef + (jnp.linalg.solve(w @ w.swapaxes(1, 2) - noise, noise) @ coef[:, :, None])[:, :, 0]
-    )
-    model = dataclasses.replace(model, regression=dataclasses.replace(model.regression, coef=coef))
-    value = dataclasses.replace(fit, model=model).ame(variance=variance).value
-    return dataclasses.replace(fit.ame(variance=variance), value=value)
-
-
 def bias_corrections():
     rows = []
     for cell in [(1, 200, 50, 1), (1, 200, 50, 2), (1, 50, 50, 1), (25, 100, 50, 1)]:
@@ -178,22 +153,14 @@ def bias_corrections():
 
         def design(key, paper=paper):
             sample, truths = paper(key)
-            return sample, dict.fromkeys(["overall", "analytic"], truths["overall"])
+            return sample, {"overall": truths["overall"]}
 
         estimators = {
             str(correction): fcf.Estimator(paper.estimator.basis, fcf.PCA(2), correction=correction)
             for correction in (None, "jackknife")
         }
-        targets = {"analytic": analytically_corrected}
-        study = fcf.simulate(design, 8 * REPLICATIONS, estimators=estimators, targets=targets)
-        summary = study.summary().set_index(["target", "estimator"])
-        methods = {
-            "none": ("overall", "None"),
-            "analytic": ("analytic", "None"),
-            "jackknife": ("overall", "jackknife"),
-        }
-        for name, place in methods.items():
-            found = summary.loc[place]
+        study = fcf.simulate(design, 8 * REPLICATIONS, estimators=estimators)
+        for name, found in study.summary().set_index("estimator").iterrows():
             rows.append(
                 {
                     "N, T, L, J": ", ".join(map(str, cell)),
@@ -203,7 +170,7 @@ def bias_corrections():
                     "EWC coverage": three(found.coverage),
                 }
             )
-    print_table("Corrections of the bias from estimated factors, ρ = 0", rows)
+    print_table("The jackknife, and the bias from estimated factors, ρ = 0", rows)
 
 
 PARTS = {

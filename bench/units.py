@@ -13,11 +13,15 @@ import numpy as np
 from harness import print_table
 
 import jaxfcf as fcf
-from jaxfcf.arrays.holdout import holdout
 from jaxfcf.arrays.spread import shrunk, spread, unit_effects
 
 UNITS, DATES, SERIES = 50, 40, 30
 FACTORS = fcf.PCA(1, constant=True)
+MODELS = {
+    "": {"augment": False},
+    "augmented": {"augment": True},
+    "dates absorbed": {"augment": False, "absorb": ["time"]},
+}
 
 
 class World(NamedTuple):
@@ -88,20 +92,21 @@ def covered(truth, low, high):
     return float(np.mean((low <= truth) & (truth <= high)))
 
 
-@functools.partial(jax.jit, static_argnames="augment")
-def by_unit(y, d, x, augment):
-    fit = fcf.fit(y, d, x, factors=FACTORS, augment=augment)
+@functools.partial(jax.jit, static_argnames="model")
+def by_unit(y, d, x, model):
+    fit = fcf.fit(y, d, x, factors=FACTORS, **MODELS[model])
     effects, raw = unit_effects(fit), fit.ame("unit")
     return spread(effects), shrunk(effects), raw.value, raw.interval()
 
 
 def spread_rows(replications):
-    few = ("equal effects", "skewed", "ragged and skewed")
-    for name, augment in [*((name, False) for name in WORLDS), *((name, True) for name in few)]:
-        world, function = WORLDS[name], functools.partial(by_unit, augment=augment)
+    cases = [(name, "") for name in WORLDS]
+    cases += [(name, "augmented") for name in ("equal effects", "skewed", "ragged and skewed")]
+    for name, model in [*cases, ("skewed", "dates absorbed")]:
+        world, function = WORLDS[name], functools.partial(by_unit, model=model)
         (found, each, raw, (low, high)), truth = replicated(function, world, replications)
         yield {
-            "true effects": name + ", augmented" * augment,
+            "true effects": f"{name}, {model}" if model else name,
             "spread": world.spread,
             "raw": float(found.raw.mean()),
             "estimate": float(np.sqrt(np.mean(found.value**2))),
@@ -129,7 +134,7 @@ def both_gains(y, d, x):
     fit = fcf.fit(y, d, x, factors=FACTORS, augment=False)
     answers = {
         "same dates": evaluate(fit, choose(fit)),
-        "holdout": holdout(choose, evaluate, y, d, x, gap=2, factors=FACTORS, augment=False),
+        "holdout": fcf.holdout(choose, evaluate, y, d, x, gap=2, factors=FACTORS, augment=False),
     }
     return {name: (gain.value, gain.interval(), extra) for name, (gain, extra) in answers.items()}
 

@@ -15,6 +15,8 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
+import jaxfcf
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -49,6 +51,21 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES if "reference" in page.parts)
+    assert set(jaxfcf.__all__) - set(re.findall(r"(?m)^::: jaxfcf\.(\w+)", pages)) == set()
+
+
+def test_the_bibliography_has_every_work_that_is_cited():
+    """A work is known by its year, and by the last name before that."""
+    entries = (ROOT / "docs" / "bibliography.md").read_text(encoding="utf-8").split("\n- ")
+    sources = [*PAGES, *(ROOT / "jaxfcf").rglob("*.py")]
+    text = " ".join(path.read_text(encoding="utf-8") for path in sources)
+    cited = set(re.findall(r"([A-Z][\w-]*[a-z])(?:'s)?\s+\(((?:19|20)\d\d)\)", text))
+    assert len(cited) > 10
+    assert [work for work in cited if not any(all(p in e for p in work) for e in entries)] == []
 
 
 if __name__ == "__main__":

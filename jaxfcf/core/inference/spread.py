@@ -109,8 +109,10 @@ def moments(values: Units, time: TimeScores, clusters: Int[Array, " units"] | No
     skewed = weights**2 @ ((values - _median(values, used)) ** 4 - deviations**4) / kept**3
     normal = 2 * weights**2 @ (jnp.maximum(variance, 0) * kept + unit_noise) ** 2 / kept**3
     of_draw = jnp.maximum(parts.units, normal) + jnp.maximum(skewed, 0)
-    error = EWC().summed(parts._replace(units=of_draw), sources)
-    se, df = root(error.variance[0]), error.df[0]
+    of_dates, (dates_df, units_df, _) = parts.shared, EWC().source_df(sources)
+    total = of_draw + of_dates
+    df = divide(1, divide(of_draw, total) ** 2 / units_df + divide(of_dates, total) ** 2 / dates_df)
+    se, df = root(total[0]), jnp.maximum(df[0], 1)
     return Moments(mean, variance, se, df, noise, mean_noise, unit_noise, unit_df, weights)
 
 
