@@ -22,9 +22,10 @@ import pandas as pd
 import jaxfcf as fcf
 from jaxfcf.runtime.gpus import GPUS, absent_device, placed_on
 from jaxfcf.study import dry_run, given, tables
+from jaxfcf.study.engine.attempts import fallbacks
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Compiled
-from jaxfcf.study.engine.tuned import Tuned, fallbacks
+from jaxfcf.study.engine.tuned import Tuned
 from jaxfcf.study.rehearsal import machine_of, row_of
 
 PAPER = fcf.PaperDesign(units=100, periods=100, degree=2)

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfcf.arrays import Estimate
-from jaxfcf.core import Estimator, Polynomial
+from jaxfcf.arrays import Baseline, Estimate
+from jaxfcf.core import Estimator, Polynomial, Sample
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.study.answers import TARGETS, Answer, Answers, Health, OwnAnswers, Questions
+from jaxfcf.study.engine.attempts import BaselineFit, Fits
 from jaxfcf.study.engine.hardware import Machine, pilot_size
 from jaxfcf.study.engine.programs import Answering, entries, joined
 from jaxfcf.study.engine.schedule import Record
@@ -56,6 +57,16 @@ class _Own:
         if len(batch.rows) == 1:
             return jax.tree.map(lambda leaf: np.full((1, *leaf.shape), np.nan), self.outputs)
         return joined([self(device, batch._replace(rows=row[None])) for row in batch.rows])
+
+
+class _Overall(eqx.Module):
+    """A baseline's estimate, as the answers of a function that returned it."""
+
+    targets: tuple[str, ...]
+    level: float
+
+    def __call__(self, estimate: Estimate) -> list[Answers]:
+        return OwnAnswers(lambda _: estimate, self.targets, self.level)(Sample(None, None))
 
 
 def _sharing_factors(estimators: dict[str, Estimator]) -> list[tuple[str, ...]]:
@@ -124,13 +135,17 @@ class Contest:
     def _entrant(self, labels: tuple[str, ...]) -> Tuned | _Own:
         request, sampler, size = self.request, self.sampler, self.drawing.size
         first = self.contenders[labels[0]]
+        shapes = (sampler.sample, TICKET)
+        if type(first) is Baseline:  # a subclass may compute something else
+            work = BaselineFit(frozen(first), _Overall(tuple(sampler.truths), request.level))
+            return Tuned(work, shapes, request.machine, size)
         if not isinstance(first, Estimator):
             answers = OwnAnswers(frozen(first), tuple(sampler.truths), request.level)
             return _Own(Answering(current(answers, sampler.sample), request.machine, size))
         targets = {name: (TARGETS | request.targets)[name] for name in sampler.truths}
         ask = Questions(targets, request.variance_arrays, request.level, sampler.generator)
         estimators = frozen(tuple(self.contenders[label] for label in labels))
-        settings = (estimators, ask, (sampler.sample, TICKET), request.machine, size)
+        settings = (Fits(estimators, ask), shapes, request.machine, size)
         facts = sampler.traced.program.facts
         # Named estimators read one draw, so that no digit of one depends on which others are there.
         shares = request.estimators[labels[0]] is not None
@@ -140,7 +155,9 @@ class Contest:
 
     def _require_shapes(self, answers: dict[str, list[Answer]]) -> None:
         units, periods = self.sampler.sample.y.shape
-        usual = dict.fromkeys(TARGETS, ()) | {"unit": (units,), "time": (periods,)}
+        several = self.sampler.sample.d.shape[2:]  # the axis of treatments, if there is one
+        usual = dict.fromkeys(TARGETS, several)
+        usual |= {"unit": (*several, units), "time": (*several, periods)}
         for name, (answer, *_) in answers.items():
             shape, truth = answer.value.shape, self.sampler.truths[name].shape
             if truth not in ((), shape):
@@ -172,7 +189,7 @@ class Contest:
         shared = (self.request.targets, self.request.variances)
         for labels, entrant in self.entrants.items():
             own = [self.contenders[label] for label in labels]
-            if holds_user_code(own if isinstance(entrant, _Own) else (own, shared)):
+            if holds_user_code((own, shared) if isinstance(own[0], Estimator) else own):
                 yield labels, entrant.traced
 
     def prepare(self, submit: Callable[..., Future]) -> list[Future]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,12 +25,14 @@ from jaxfcf.core import (
     as_numbers,
     checked_sample,
 )
+from jaxfcf.core.inputs import on_cells
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
 from jaxfcf.runtime import is_concrete
 from jaxfcf.runtime.snapshots import frozen, has_x64
 from jaxfcf.study.answers import Health, health_of
+from jaxfcf.study.engine.attempts import Fits
 from jaxfcf.study.engine.hardware import Machine, pilot_size, power_of_two
 from jaxfcf.study.engine.programs import entries
 from jaxfcf.study.engine.schedule import even_share, in_order, one_blas_thread, progress_bar
@@ -50,42 +53,68 @@ class _Panels:
 
     def __init__(self, given: Sample, shared: str | Sequence[str]) -> None:
         named = {k: v for k, v in given._asdict().items() if v is not None or k in ("y", "d")}
-        shared = list(shared) if isinstance(shared, tuple | list | set) else [shared]  # type: ignore[list-item]
-        for name in shared:
+        names = list(shared) if isinstance(shared, tuple | list | set) else [shared]
+        for name in names:
             require_choice("A name in shared", name, list(named))
-        arrays = {name: np.asarray(as_numbers(name, values)) for name, values in named.items()}
-        self._own = {name: array for name, array in arrays.items() if name not in shared}
+        arrays = Sample(**{name: _numbers(name, values) for name, values in named.items()})
+        is_own = jax.tree.map_with_path(lambda path, _: path[0].name not in names, arrays)
+        self._own, common = eqx.partition(arrays, is_own)
         self.count = _count(self._own)
-        dtype = as_floats({name: np.empty(0, a.dtype) for name, a in arrays.items()})["y"].dtype
-        shapes = {name: array.shape[name in self._own :] for name, array in arrays.items()}
-        one = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+        floats = jax.tree.leaves(arrays._replace(absorb=None))
+        dtype = as_floats({str(k): np.empty(0, a.dtype) for k, a in enumerate(floats)})["0"].dtype
+
+        def one(path: tuple, array: np.ndarray, own: bool) -> jax.ShapeDtypeStruct:
+            kind = np.int32 if path[0].name == "absorb" else dtype
+            return jax.ShapeDtypeStruct(array.shape[own:], kind)
+
         try:
-            self.sample = jax.eval_shape(checked_sample, _sample(one))
+            shapes = jax.tree.map_with_path(one, arrays, is_own)
+            self.sample = jax.eval_shape(checked_sample, shapes)
         except InputError as error:
             raise InputError(f"In each panel, after the first axis: {error}") from error
-        common = self._as_checked({name: arrays[name][None] for name in shared})
-        self.shared = jax.tree.map(lambda array: array[0], common) if shared else None
+        common = self._as_checked(jax.tree.map(lambda array: array[None], common))
+        self.shared = jax.tree.map(lambda array: array[0], common) if names else None
 
-    def _as_checked(self, arrays: dict[str, np.ndarray]) -> Sample:
-        """Panels of these arrays, in the shape and precision of the checked sample."""
-        like = self.sample._asdict()
-        return _sample(
-            {
-                name: array.reshape(len(array), *one.shape).astype(one.dtype, copy=False)
-                for name, array in arrays.items()
-                if (one := like[name]) is not None
-            }
-        )
+    def _as_checked(self, arrays: Sample) -> Sample:
+        """Panels of these arrays, in the shapes and types of the checked sample."""
+
+        def like(one: jax.ShapeDtypeStruct | None, panels: np.ndarray | None) -> Any:
+            if one is None or panels is None:
+                return None
+            panels, cells = panels.astype(one.dtype, copy=False), one.shape
+            if panels[0].size < one.size:  # it has a value for each unit, or for each date
+                cells = on_cells("", panels[0], one.shape[:2]).shape + one.shape[2:]
+            panels = panels.reshape(len(panels), *cells)
+            return np.broadcast_to(panels, (len(panels), *one.shape))
+
+        return jax.tree.map(like, self.sample, arrays, is_leaf=lambda node: node is None)
 
     def batches(self, panels: range, size: int) -> Iterator[Batch]:
         for start in range(0, len(panels), size):
             part = panels[start : start + size]
-            own = {name: a[part.start : part.stop : part.step] for name, a in self._own.items()}
-            yield Batch(np.arange(len(part)), self._as_checked(own), None)
+            rows = operator.itemgetter(slice(part.start, part.stop, part.step))
+            yield Batch(np.arange(len(part)), self._as_checked(jax.tree.map(rows, self._own)), None)
 
 
-def _count(arrays: dict[str, np.ndarray]) -> int:
-    shapes = {name: array.shape for name, array in arrays.items()}
+def _numbers(name: str, values: Any) -> Any:
+    """An argument as NumPy arrays. What `fit` would refuse, and a program cannot, is refused."""
+    if name == "absorb":
+        keys = tuple(np.asarray(key) for key in values.keys)
+        if any(key.dtype.kind not in "iub" or key.max(initial=0) >= 2**31 for key in keys):
+            raise InputError(
+                "absorb takes arrays of whole numbers below 2**31, with −1 for a missing cell. "
+                "np.unique(labels, return_inverse=True)[1] makes them from labels."
+            )
+        return dataclasses.replace(values, keys=keys)
+    array = np.asarray(as_numbers(name, values))
+    if name == "weights" and np.fmin.reduce(array, axis=None, initial=0) < 0:
+        raise InputError("Some weights are negative. Use 0 to leave a cell out.")
+    return array
+
+
+def _count(arrays: Sample) -> int:
+    named = jax.tree.leaves_with_path(arrays)
+    shapes = {jax.tree_util.keystr(path)[1:]: array.shape for path, array in named}
     if not shapes:
         raise InputError("Every array is shared, so there is only one panel. Use fit.")
     if len({shape[:1] for shape in shapes.values()}) > 1 or min(map(len, shapes.values())) < 2:
@@ -100,20 +129,19 @@ def _count(arrays: dict[str, np.ndarray]) -> int:
     return count
 
 
-def _sample(arrays: dict[str, Any]) -> Sample:
-    return Sample._make(map(arrays.get, Sample._fields))
-
-
 def map_fits(
     function: Callable[[Fit], PyTree],
     y: Float[ArrayLike, "panels units periods"],
-    d: Float[ArrayLike, "panels units periods"],
+    d: Float[ArrayLike, "panels units periods *treatments"],
     x: Float[ArrayLike, "panels periods series"] | None = None,
     controls: Float[ArrayLike, "panels units periods controls"] | None = None,
     instrument: Float[ArrayLike, "panels units periods *instruments"] | None = None,
-    basis: AbstractBasis = Polynomial(1),
+    basis: AbstractBasis | Sequence[AbstractBasis] = Polynomial(1),
     factors: AbstractFactorSource = PCA(),
     *,
+    modifiers: Float[ArrayLike, "panels units periods *modifiers"] | None = None,
+    absorb: Any = None,
+    weights: Float[ArrayLike, "panels *cells"] | None = None,
     shared: str | Sequence[str] = (),
     batch_size: int | None = None,
     device: str | Sequence[jax.Device] | None = None,
@@ -135,6 +163,9 @@ def map_fits(
         instrument: Likewise.
         basis: As in `fit`.
         factors: As in `fit`.
+        modifiers: As in `fit`, after a first axis of panels.
+        absorb: As in `fit`. Arrays of group numbers have a first axis of panels.
+        weights: As in `fit`, after a first axis of panels.
         shared: The names of arrays that are the same in every panel, and have no axis of panels.
             What rests on them alone, such as the factors of a shared x, is computed once.
         batch_size: As in `simulate`.
@@ -156,7 +187,9 @@ def map_fits(
         )
     for name in options:
         require_choice("An option", name, [each.name for each in dataclasses.fields(Estimator)])
-    given = Sample(y, d, x, controls, instrument)  # type: ignore[arg-type]
+    given = Sample(
+        y, d, x, controls, instrument, modifiers=modifiers, absorb=absorb, weights=weights
+    )
     if not is_concrete(given):
         raise InputError("map_fits needs the values. Under jit or grad, use jax.vmap of fit.")
     with study_settings(has_x64()):
@@ -182,7 +215,7 @@ def _answers(
         size = min(size, power_of_two(2 * panels.count - 1))
     with blaming("the function of map_fits", "It takes one Fit"):
         shapes = (panels.sample, None)
-        tuned = Tuned((estimator,), _Question(function), shapes, machine, size, panels.shared)
+        tuned = Tuned(Fits((estimator,), _Question(function)), shapes, machine, size, panels.shared)
     outputs, structure = jax.tree.flatten(tuned.outputs)
     share = even_share(panels.count, machine.task(each, entries(outputs)), machine.workers)
     share = -(-share // size) * size  # whole batches need no copy

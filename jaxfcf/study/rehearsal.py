@@ -12,9 +12,10 @@ from jaxfcf.notices import warn
 from jaxfcf.runtime.gpus import GPUS, RESERVED_SHARE, absent_device, work_of
 from jaxfcf.study import grids
 from jaxfcf.study.contest import Contest
+from jaxfcf.study.engine.attempts import fallbacks
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Batched, Compiled, CompileError
-from jaxfcf.study.engine.tuned import Tuned, fallbacks
+from jaxfcf.study.engine.tuned import Tuned
 from jaxfcf.study.request import Request
 from jaxfcf.study.runner import simulate
 

@@ -70,11 +70,12 @@ class _Draw(eqx.Module):
             )
         sample, truth = drawn
         try:
-            sample = Sample(**sample) if isinstance(sample, Mapping) else Sample(*sample)
+            if not isinstance(sample, Sample):
+                sample = Sample(**sample) if isinstance(sample, Mapping) else Sample(*sample)
         except TypeError as error:
             raise InputError(
                 "The first thing a design returns must be Sample(y, d, x, controls, instrument), "
-                f"where the last two are optional. It was {kind_of(sample)}."
+                f"where the last three are optional. It was {kind_of(sample)}."
             ) from error
         sample = jax.tree.map(self._rounded, checked_sample(sample))
         truths = truth if isinstance(truth, Mapping) else {"overall": truth}

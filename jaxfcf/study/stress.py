@@ -49,7 +49,8 @@ def stress_test(
 
     "made-up dose" keeps the outcome, and adds to it a dose that follows its two main movements.
     "made-up outcome" keeps the dose, and builds an outcome that follows its four main movements.
-    Both keep the controls, the auxiliary series and the missing cells of the result's `horizon`.
+    Both keep the controls, auxiliary series, modifiers, absorbed effects, weights and missing cells
+    of the result's `horizon`. A result with several treatments is refused.
 
     The paper's and the augmented estimator have the result's factors, slopes, selection, variance
     and polynomial. Any other basis becomes linear, and instruments and the jackknife are dropped.
@@ -70,9 +71,14 @@ def stress_test(
             f"at least {_LEAST_UNITS} units and {_LEAST_DATES} dates. This fit has {units} and "
             f"{dates}. Write a design of your own for simulate()."
         )
-    rows = used.any(axis=1)
-    y, d, x, controls, _ = on_cells(setup.sample, setup.fit)
-    sample = Sample(y[rows], d[rows], x, None if controls is None else controls[rows])
+    sample, rows = on_cells(setup.sample, setup.fit), used.any(axis=1)
+    if sample.d.ndim > 2:
+        raise InputError(
+            "A stress test plants the effect of one treatment, and this result has several. "
+            "Estimate each with the others among the controls, and test those results."
+        )
+    cells = sample._replace(x=None, instrument=None)
+    sample = jax.tree.map(lambda array: np.asarray(array)[rows], cells)._replace(x=sample.x)
     with array_level():
         sample, estimators = _with_estimators(sample, setup.estimator)
     study = simulate(
@@ -167,8 +173,10 @@ def _with_estimators(sample: Sample, own: Estimator) -> tuple[Sample, dict[str, 
     found: dict[str, Any] = {name: Baseline(name, basis) for name in BASELINES}
     paper, augmented = (
         dataclasses.replace(own, basis=basis, correction=None, augment=augment)
-        for augment in (False, True)
+        for augment in (False, own.augment or True)
     )
+    if own.has_no_factors and not own.augment:
+        return sample._replace(x=None), found | {"no factors": paper}
     extraction = extract(augmented.prepared(sample), augmented)
     if extraction.from_doses:
         return sample._replace(x=None), found | {"augmented": augmented}

@@ -58,8 +58,8 @@ def test_each_replication_is_the_fit_of_its_replayed_sample(name):
 
 def test_given_panels_have_the_one_layout_of_a_fit_under_jit():
     def question(fit):
-        found = fit.factors
-        return fit.coef, found.values, found.eigenvalues, fit.status, fit.ame(variance=fcf.HC())
+        found, effect = fit.factors, fit.ame(variance=fcf.HC()).without_scores()
+        return fit.coef, found.values, found.eigenvalues, fit.status, effect
 
     samples, faults = jax.jit(jax.vmap(awkward))(jax.random.split(jax.random.key(0), STUDIED))
     samples = jax.tree.map(np.array, samples._replace(instrument=None))
@@ -80,7 +80,7 @@ def test_given_panels_have_the_one_layout_of_a_fit_under_jit():
     [
         ({"function": 1}, "takes a function of a fit first"),
         ({"function": lambda fit: float(fit.rank)}, "cannot be traced"),
-        ({"x": np.ones((20, 12))}, "first axis of panels.*broadcast_to"),
+        ({"x": np.ones((20, 12))}, "first axis of panels.*shared="),
         ({"x": np.ones((3, 12, 20))}, "In each panel.*Transpose x"),
         ({"y": np.ones((0, 6)), "d": np.ones((0, 6)), "x": None}, "no panel to fit"),
         ({"rank": 2}, "An option"),
@@ -90,3 +90,27 @@ def test_bad_panels_are_refused(change, message):
     panels = {"y": np.ones((3, 6, 20)), "d": np.ones((3, 6, 20)), "x": np.ones((3, 20, 12))}
     with pytest.raises(fcf.InputError, match=message):
         fcf.map_fits(**{"function": lambda fit: fit.rank, **panels, **change})
+
+
+def whole_model(key):
+    """Two treatments, a modifier of each unit, date and group effects, and weights."""
+    y, d, second, weights = jax.random.normal(key, (4, 6, 15))
+    named = {"modifiers": y[:, 0] ** 2, "weights": jnp.exp(weights[:, 0])}
+    absorb = ["time", (jnp.arange(6)[:, None] + jnp.arange(15)[None]) % 3]
+    return fcf.Sample(y, jnp.stack([d, second], 2), absorb=absorb, **named), jnp.zeros(2)
+
+
+def test_studies_and_given_panels_carry_the_whole_model():
+    settings = {"factors": fcf.PCA(0, constant=True), "augment": False, "slopes": "common"}
+    study = run(3, whole_model, estimators={"own": fcf.Estimator(**settings), "tw": "two_way"})
+    samples = [study.replay(k)[0] for k in range(3)]
+    wanted = [fcf.fit(**sample._asdict(), **settings).ame().value for sample in samples]
+    found = study.to_frame().groupby("estimator")["estimate"]
+    np.testing.assert_allclose(found.get_group("own"), np.ravel(wanted), rtol=1e-8)
+    two_way = [fcf.Baseline("two_way")(sample).value for sample in samples]
+    np.testing.assert_allclose(found.get_group("tw"), np.ravel(two_way), rtol=1e-8)
+
+    panels = jax.tree.map(lambda *each: np.stack(each), *samples)._asdict()
+    panels |= {"weights": panels["weights"][:, :, 0], "absorb": samples[0].absorb}
+    mapped = fcf.map_fits(lambda fit: fit.ame().value, **panels, shared="absorb", **settings)
+    np.testing.assert_allclose(mapped, wanted, rtol=1e-8)

@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxfcf.core.regression.normal_equations import solve_normal_equations
 
 import jaxfcf as fcf
-from jaxfcf.arrays.plans import Shortcut
 from jaxfcf.core.factors.lanczos import quick_factors
-from jaxfcf.core.regression.by_unit import regress
-from jaxfcf.core.regression.regressors import Regressors
+from jaxfcf.core.plan import Plan
+from jaxfcf.core.regression.solvers import exactly
 from jaxfcf.runtime.repeats import without_repeats
 from jaxfcf.runtime.snapshots import snapshot
 from jaxfcf.study.contest import Contest
@@ -99,36 +97,6 @@ def test_lanczos_does_not_trust_missing_or_infinite_cells():
         assert not quick(fcf.PCA(), x, 3, True)[1]
 
 
-def test_normal_equations_are_right_whenever_they_say_so():
-    rng = np.random.default_rng(2)
-    closeness = np.array([1, 1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-10, 0, 1, 1, 1])
-    d, y, first, noise = rng.standard_normal((4, len(closeness), 30))
-    controls = np.stack([first, first + closeness[:, None] * noise])
-    observed = rng.uniform(size=d.shape) < 0.9
-    controls[1, -3], observed[-2, 6:], y[-1] = 0, False, np.inf
-    factors = np.c_[1 + rng.standard_normal((30, 2)), np.zeros(30)]  # padded past the rank
-    regressors = Regressors(jnp.ones(()), controls, d[None], factors, 2)
-    fast, exact = (
-        jax.jit(solve)(regressors, None, y, observed) for solve in (solve_normal_equations, regress)
-    )
-    trusted = np.asarray(fast.status == 0)
-    assert trusted[:3].all()
-    assert not trusted[4:].any()
-    for name in ("coef", "left", "right", "residuals"):
-        got, wanted = getattr(fast, name)[trusted], getattr(exact, name)[trusted]
-        np.testing.assert_allclose(got, wanted, atol=1e-9 * np.abs(wanted).max())
-    used = observed & trusted[:, None]
-    np.testing.assert_allclose(fast.inflation[used], exact.inflation[used], rtol=1e-8)
-
-
-def test_normal_equations_leave_wide_regressions_to_the_exact_solver():
-    y, d, *controls = np.random.default_rng(3).standard_normal((34, 1, 60))
-    regressors = Regressors(jnp.ones(()), jnp.stack(controls), d[None], np.ones((60, 1)), 32)
-    found = jax.jit(solve_normal_equations)(regressors, None, y, np.ones(y.shape, bool))
-    w = np.concatenate([np.ones_like(d), *controls, d]).T
-    np.testing.assert_allclose(found.coef[0], np.linalg.lstsq(w, y[0])[0], atol=1e-12)
-
-
 def contest_of(design, vectorised=False):
     estimators = {"plain": fcf.Estimator(use_instrument=False)}
     request = Request.checked(variances=VARIANCES, estimators=estimators)
@@ -166,10 +134,11 @@ def test_the_pilot_finds_what_is_usual_and_backs_off_where_a_fit_fails():
         sample, truth = SMALL(key)
         return sample._replace(controls=sample.controls[:, :, [0, 0]]), truth
 
-    for design, normal_equations in ((awkward, True), (repeated_control, False)):
+    for design, quick in ((awkward, True), (repeated_control, False)):
         contest, tuned = contest_of(design)
         tuned.tune(contest.pilot())
-        assert tuned.plan == Shortcut(2, True, True, normal_equations)
+        assert tuned.plan[:3] == (2, True, True)
+        assert (tuned.plan.solver is not exactly) == quick
 
 
 def test_programs_that_could_deadlock_run_alone():
@@ -180,19 +149,7 @@ def test_programs_that_could_deadlock_run_alone():
 
     contest, tuned = contest_of(batched_lapack)
     assert contest.sampler.traced.program.facts.runs_alone
-    assert not tuned.program(Shortcut()).function.program.facts.runs_alone
-
-
-@pytest.mark.parametrize("count", [2, 12], ids=["running sums", "a matrix product"])
-def test_normal_equations_agree_with_numpy(count):
-    rng = np.random.default_rng(4)
-    y, d, *controls = rng.standard_normal((2 + count, 1, 60))
-    seen = rng.uniform(size=y.shape) < 0.9
-    regressors = Regressors(jnp.ones(()), jnp.stack(controls), d[None], np.ones((60, 1)), count)
-    found = jax.jit(solve_normal_equations)(regressors, None, y, seen)
-    w = np.concatenate([np.ones_like(d), *controls, d]).T
-    assert found.status[0] == 0
-    np.testing.assert_allclose(found.coef[0], np.linalg.lstsq(w[seen[0]], y[seen])[0], atol=1e-12)
+    assert not tuned.program(Plan()).function.program.facts.runs_alone
 
 
 def test_a_repeated_step_is_done_once_and_a_similar_one_is_kept():

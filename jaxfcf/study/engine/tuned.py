@@ -1,7 +1,7 @@
 """Fits of many samples: by the plan that a pilot finds, and exactly where that one fails."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfcf.arrays import Fit
-from jaxfcf.arrays.plans import USUAL, boldest, quick_fits, usual_shortcut
-from jaxfcf.core import Estimator, Sample
+from jaxfcf.arrays.plans import USUAL
+from jaxfcf.core import Sample
 from jaxfcf.core.plan import Plan
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.repeats import with_known
 from jaxfcf.runtime.snapshots import Snapshot, current, has_x64, snapshot
+from jaxfcf.study.engine.attempts import Attempt, BaselineFit, Fits, fallbacks, is_exact
 from jaxfcf.study.engine.hardware import Machine, usual_task
 from jaxfcf.study.engine.programs import (
     Answering,
@@ -28,7 +28,6 @@ from jaxfcf.study.engine.programs import (
 )
 from jaxfcf.study.engine.settings import study_settings
 
-_LIKELY_RANK = 2  # the first trace, which finds faults, is of use again if this is right
 _EXACT_SHARE = 16  # a vectorised exact program takes this part of a batch; few samples need it
 
 
@@ -54,32 +53,8 @@ def batches(
         tickets = tickets[len(rows) :]
 
 
-def _is_exact(plan: Plan) -> bool:
-    return plan.width is None
-
-
-def fallbacks(plan: Plan) -> list[Plan]:
-    """The plans that take, in turn, the samples which this one cannot vouch for."""
-    if _is_exact(plan):
-        return [Plan()] if plan.complete else []
-    return [Plan(complete=True), Plan()] if plan.complete else [Plan()]
-
-
-class _Attempt(eqx.Module):
-    """One sample's answers by a plan, after whether they can be trusted."""
-
-    estimators: tuple[Estimator, ...]
-    ask: Callable[[Fit, Any], PyTree]
-    plan: Plan
-    retry: bool
-
-    def __call__(self, sample: Sample, given: Any) -> tuple[Bool[Array, ""], list[PyTree]]:
-        trusted, fits = quick_fits(sample, self.estimators, self.plan, self.retry)
-        return trusted, [self.ask(fit, given) for fit in fits]
-
-
 class Tuned:
-    """`ask(fit, given)` for each of some estimators that differ in their basis alone.
+    """The programs that do some `work` on many samples.
 
     Making one traces it for the `shapes` of a sample and of what is given, which finds its faults.
     An exact program is compiled only if a sample needs it. `shared` holds the arrays that are the
@@ -88,35 +63,32 @@ class Tuned:
 
     def __init__(
         self,
-        estimators: tuple[Estimator, ...],
-        ask: Callable[[Fit, Any], PyTree],
+        work: Fits | BaselineFit,
         shapes: tuple[Sample, Any],
         machine: Machine,
         size: int,
         shared: Sample | None = None,
     ) -> None:
-        self._estimators, self._ask, self._shapes, self._shared = estimators, ask, shapes, shared
+        self._work, self._shapes, self._shared = work, shapes, shared
         self._machine, self._size, self._x64 = machine, size, has_x64()
         self._programs: dict[Plan, Answering] = {}
         self._lock = threading.Lock()
-        prepared = jax.eval_shape(lambda sample: estimators[0].prepared(sample), shapes[0])
-        self.plan = self._first = boldest(prepared, estimators[0], _LIKELY_RANK)
+        self.plan = self._first = work.likely(shapes[0])
         self.traced = self._attempt(self.plan)
         self.outputs = self.traced.program.outputs[1]
 
     def _retries(self, plan: Plan) -> bool:
-        return not self._machine.vectorised or _is_exact(plan)
+        return not self._machine.vectorised or is_exact(plan)
 
     def _attempt(self, plan: Plan) -> Snapshot:
-        attempt = _Attempt(self._estimators, self._ask, plan, self._retries(plan))
-        return current(attempt, *self._shapes)
+        return current(Attempt(self._work, plan, self._retries(plan)), *self._shapes)
 
     def _batched(self, plan: Plan, attempt: Snapshot) -> Answering:
         if self._shared is not None:
             attempt = with_known(attempt, self._shapes, (self._shared, None))
-        few = self._machine.vectorised and _is_exact(plan) and not _is_exact(self.plan)
+        few = self._machine.vectorised and is_exact(plan) and not is_exact(self.plan)
         size = max(self._size // _EXACT_SHARE, 1) if few else self._size
-        return Answering(attempt, self._machine, size, optional=not _is_exact(plan))
+        return Answering(attempt, self._machine, size, optional=not is_exact(plan))
 
     def program(self, plan: Plan) -> Answering:
         with self._lock:
@@ -133,8 +105,8 @@ class Tuned:
         """
         with study_settings(self._x64):
             samples = [self._row(batch, row) for batch in pilot for row in batch.rows]
-            usual, served = usual_shortcut(samples, self._estimators[0])
-            for self.plan in usual.and_warier():
+            plans, served = self._work.choices(samples)
+            for self.plan in plans:
                 try:
                     trusted = self._rehearsed(samples) if rehearsal else self._tried(pilot)
                 except CompileError as error:
@@ -150,17 +122,16 @@ class Tuned:
         return batch
 
     def _rehearsed(self, samples: Sequence[Sample]) -> Sequence[bool]:
-        settings = (self._estimators, self.plan, self._retries(self.plan))
-        return [bool(quick_fits(sample, *settings)[0]) for sample in samples]
+        settings = (self.plan, self._retries(self.plan))
+        return [bool(self._work.solved(sample, *settings)[0]) for sample in samples]
 
     def _row(self, batch: Batch, row: int) -> Sample:
         sample = jax.tree.map(lambda leaf: np.asarray(leaf)[row], batch.samples)
-        sample = sample if self._shared is None else eqx.combine(sample, self._shared)
-        return sample if self._estimators[0].use_instrument else sample._replace(instrument=None)
+        return sample if self._shared is None else eqx.combine(sample, self._shared)
 
     def give_up(self, plan: Plan, error: CompileError) -> None:
         """Go on with an exact program, in place of a tuned one that does not compile."""
-        if _is_exact(plan):
+        if is_exact(plan):
             raise error
         self._machine.tell_once("compiling", slower_notice(error))
         self.plan = fallbacks(plan)[0]
@@ -208,7 +179,7 @@ class DrawnAndTuned(Tuned):
         self._drawing = drawing
 
     def _batched(self, plan: Plan, attempt: Snapshot) -> Answering:
-        if _is_exact(plan):
+        if is_exact(plan):
             return super()._batched(plan, attempt)
         both = snapshot(_DrawnAttempt(self._drawing.function, attempt), self._shapes[1])
         size = usual_task(entries(self._shapes[0]), entries(self.outputs))
@@ -219,7 +190,7 @@ class DrawnAndTuned(Tuned):
 
     def drawn(self, device: jax.Device, tickets: np.ndarray) -> tuple[PyTree, list[PyTree]] | None:
         """The truths and answers of these tickets, or None if there is no tuned program to run."""
-        if _is_exact(plan := self.plan) or not len(tickets):
+        if is_exact(plan := self.plan) or not len(tickets):
             return None
         try:
             trusted, truths, answers = self.program(plan)(device, np.arange(len(tickets)), tickets)
