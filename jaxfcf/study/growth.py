@@ -158,9 +158,9 @@ def united(old: Stored, new: Stored, matches: Mapping[int, int]) -> tuple[Stored
     kept = [rearranged(cell, old.settings, whole) for cell in old.cells]
     asked = [rearranged(cell, new.settings, whole) for cell in new.cells]
     for position, place in matches.items():
-        kept[place] = _joint_cell(kept[place], asked[position], whole, new.settings)
-        names = {"label": asked[position].label, "parameters": asked[position].parameters}
-        asked[position] = dataclasses.replace(kept[place], **names)
+        cell = asked[position]
+        kept[place] = joint = _joint_cell(kept[place], cell, whole, new.settings)
+        asked[position] = dataclasses.replace(joint, label=cell.label, parameters=cell.parameters)
     if len(matches) == len(kept):
         return Stored(settings, asked, old.versions), list(range(len(asked)))
     return Stored(settings, kept, old.versions), [matches[k] for k in range(len(asked))]

@@ -329,14 +329,14 @@ class Study:
         elif any("_difference" in str(name) for name in columns):
             raise InputError("A difference needs the estimator that it is from, as reference=.")
         numbers = figures.select_dtypes("number")
-        for column in columns or [None]:
+        for column in columns or [""]:
             require_choice("A column", column, [*dict.fromkeys([*numbers, "adjusted_power"])])
         return figures, _listed(columns + ["failed"] * bool(figures["failed"].any()))
 
     def _chosen(self, figures: pd.DataFrame, targets: Names | None) -> pd.DataFrame:
         """The rows of these targets, in their order."""
         wanted = self._target_names if targets is None else _listed(targets)
-        for target in wanted or [None]:
+        for target in wanted or [""]:
             require_choice("A target", target, self._target_names)
         return pd.concat([figures[figures["target"] == each] for each in wanted], ignore_index=True)
 

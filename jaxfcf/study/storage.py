@@ -18,6 +18,7 @@ FORMAT_VERSION = 2  # only a study that is still growing needs it; any other is 
 SAMPLE_SUM = "sample_sum"  # the array by which a replay is checked, if a design calls Python
 NO_RANK = -1  # of an estimator that is a function
 
+_OPTIONAL = ("parameters", "skipped", "inapplicable", "finished")
 _PER_FIT = ("rank", "units_left_out", "status", "centred", "converged")
 _PER_TARGET = ("truth", "estimate", "std_error", "df", "conf_low", "conf_high", "band_covers")
 
@@ -170,8 +171,7 @@ def _read(archive: Any, path: Path) -> Stored:
             cell["design"],
             cell["targets"],
             {name: archive[f"{position}.{n}"] for n, name in enumerate(cell["arrays"])},
-            *(cell.get(name, {}) for name in ("parameters", "skipped", "inapplicable")),
-            cell.get("finished"),
+            **{name: cell[name] for name in _OPTIONAL if name in cell},
         )
         for position, cell in enumerate(header["cells"])
     ]

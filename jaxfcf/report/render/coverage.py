@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -33,13 +34,14 @@ def plot_coverage(
     for axes, part in drawn:
         for name, own in part.groupby(panels.names_of(part, series), sort=False):
             offset = 0.8 * ((list(styles).index(name) + 0.5) / len(styles) - 0.5)
+            look: dict[str, Any] = styles[name] | {"linestyle": ""}
             axes.errorbar(
                 own["coverage"],
                 heights[own.index] + offset,
                 xerr=2 * own["coverage_mcse"],
                 markersize=4 if height <= _TALLEST else 2.5,
                 elinewidth=0.8,
-                **styles[name] | {"linestyle": ""},
+                **look,
             )
         axes.axvline(level, color=GREY, linestyle="--", linewidth=1, zorder=0)
         axes.set_ylim(count - 0.5, -0.5)

@@ -83,12 +83,12 @@ def finish(axes: Sequence[Axes], x: str, y: str, is_ours: bool) -> Figure:
     series = {label: handle for pairs in drawn for label, handle in pairs}
     if len(series) < 2:
         return figure
-    entries, look = (list(series.values()), list(series)), {"fontsize": "small", "frameon": False}
+    look: dict[str, Any] = {"handles": list(series.values()), "fontsize": "small", "frameon": False}
     if not is_ours:  # only the inside of a user's axes is sure to be saved
-        axes[0].legend(*entries, **look)
+        axes[0].legend(**look)
         return figure
     most = max(int(WIDTH / (_LETTER * max(map(len, series)) + _HANDLE)), 1)
     lines = math.ceil(len(series) / most)
     figure.set_figheight(figure.get_figheight() + _LINE * lines)
-    figure.legend(*entries, loc="outside upper center", ncols=-(-len(series) // lines), **look)
+    figure.legend(loc="outside upper center", ncols=-(-len(series) // lines), **look)
     return figure
