@@ -39,10 +39,10 @@ def test_what_is_not_a_panel_is_refused():
 
 def test_it_keeps_weights_and_absorbed_effects_and_refuses_several_treatments(users_broadcasting):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(48, 3)), columns=["y", "d", "other"])
+    data = pd.DataFrame(rng.normal(size=(48, 4)), columns=["y", "d", "other", "c"])
     data = data.assign(unit=np.arange(48) // 8, time=np.arange(48) % 8, w=1 + np.arange(48) // 8)
     plain = {"factors": fcf.PCA(0, constant=True), "augment": False, "slopes": "common"}
-    plain |= {"outcome": "y", "unit": "unit", "time": "time"}
+    plain |= {"outcome": "y", "unit": "unit", "time": "time", "controls": ["c"]}
     with collected():
         result = fcf.estimate(data, treatment="d", absorb="time", weights="w", **plain)
         several = fcf.estimate(data, treatment=["d", "other"], **plain)
