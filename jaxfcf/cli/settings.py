@@ -16,6 +16,7 @@ from jaxfcf.core import (
     AbstractVariance,
     Bootstrap,
     BSpline,
+    Clustered,
     CrossSectionAverages,
     Lasso,
     Observed,
@@ -138,7 +139,7 @@ def variance(flags: SimpleNamespace) -> AbstractVariance:
         except (TypeError, ValueError):
             bandwidth = flags.bandwidth
         return HAC(flags.variance, bandwidth, **shared)
-    return (HC if flags.variance == "hc" else EWC)(**shared)
+    return {"hc": HC, "ewc": EWC, "clustered": Clustered}[flags.variance](**shared)
 
 
 def lags(given: list[str]) -> dict[str, list[int]]:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxfcf.arrays import Fit
-from jaxfcf.core import CONTRASTS, AbstractVariance
+from jaxfcf.core import CONTRASTS, AbstractVariance, Clustered
 from jaxfcf.core.validation import require_choice, require_flag, require_level
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Groups, Keys, Panel, listed, quoted
@@ -179,7 +179,7 @@ def _cluster_keys(panel: Panel, cluster: Any, variance: AbstractVariance) -> lis
     clustered = "variance=Clustered() (--variance clustered)"
     if len(keys) > 2:
         raise InputError(f"cluster (--cluster) takes one or two columns, not {listed(names)}.")
-    if type(variance).__name__ == "Clustered":
+    if isinstance(variance, Clustered):
         return keys
     if len(keys) == 2:
         raise InputError(

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from jaxfcf.arrays import BASELINES, Baseline, Estimate, fit_sample, on_cells
+from jaxfcf.arrays import BASELINES, Baseline, Estimate, fit_sample
 from jaxfcf.core import AbstractVariance, Status, explained
 from jaxfcf.errors import InputError
 from jaxfcf.report.asking import asking_arrays
@@ -22,7 +23,6 @@ def baseline_rows(
     setup: Setup, variance: AbstractVariance, level: float, treatments: Sequence[int] = (0,)
 ) -> list[pd.DataFrame]:
     """`Result.baselines` for one horizon: a frame for each of the treatments at these positions."""
-    setup = setup._replace(sample=on_cells(setup.sample, setup.fit))
     rows = [_rows(name, setup, variance, level, treatments) for name in _NAMES]
     return [pd.DataFrame(own) for own in zip(*rows, strict=True)]
 
@@ -30,24 +30,36 @@ def baseline_rows(
 def _rows(
     name: str, setup: Setup, variance: AbstractVariance, level: float, treatments: Sequence[int]
 ) -> list[dict[str, Any]]:
+    cells = _cells(name, setup)
+    setup = setup._replace(sample=setup.sample._replace(y=np.where(cells, setup.sample.y, np.nan)))
     try:
         with asking_arrays():
             estimate, status = _answer(name, setup, variance)
             columns = {key: np.ravel(each) for key, each in numbers(estimate, level).items()}
     except InputError as error:
         return [_missing(name, str(error))] * len(treatments)
-    status = np.asarray(status)[np.asarray(setup.fit.observed).any(axis=1)]
+    status = np.asarray(status)[cells.any(axis=1)]
     lost, note = status[status != Status.OK], ""
     if lost.size:
         reason = explained(int(np.bincount(lost).argmax())).for_tables()
         note = f"Left out {lost.size:,} of {status.size:,} units: {reason.split(';')[0]}."
     if np.isnan(columns["estimate"]).all():
         return [_missing(name, note or "It needs at least two units.")] * len(treatments)
+    if name == "paper" and setup.estimator.has_no_factors:
+        note = f"It has no factors here, as the rank is 0. {note}".strip()
     counts = {"units": status.size - lost.size, "note": note}
     return [
         {"estimator": name, **{key: float(each[k]) for key, each in columns.items()}, **counts}
         for k in treatments
     ]
+
+
+def _cells(name: str, setup: Setup) -> Bool[np.ndarray, "N T"]:
+    """The fit's. Date effects also learn from units whose dose never changes."""
+    observed = np.asarray(setup.fit.observed)
+    constant = np.asarray(setup.fit.status) == Status.CONSTANT_TREATMENT
+    untreated = constant[:, None] & observed.any(axis=0)[None]
+    return observed | untreated if name == "two_way" else observed
 
 
 def _answer(name: str, setup: Setup, variance: AbstractVariance) -> tuple[Estimate, Any]:

@@ -84,7 +84,10 @@ def prepared(panel: Panel, method: Method) -> tuple[Panel, Estimator, dict[int, 
     bases = _bases(Polynomial(1) if chooses_degree else basis, panel, slopes)
     source = _with_groups(factors, panel)
     estimator = Estimator(bases, source, selection, correction, augment=augment, slopes=slopes)
-    samples = {h: estimator.prepared(each) for h, each in samples_of(panel, intercept).items()}
+    samples = samples_of(panel, intercept)
+    if has_no_factors(factors, augment):  # holes in series that are not used must cost no date
+        samples = {horizon: sample._replace(x=None) for horizon, sample in samples.items()}
+    samples = {horizon: estimator.prepared(sample) for horizon, sample in samples.items()}
     if chooses_degree:
         estimator, note = _with_chosen_degree(estimator, samples[main_horizon(samples)], panel)
         notes.append(note)
@@ -160,14 +163,14 @@ def _with_chosen_degree(
     """The estimator, and a note on the choice."""
     if estimator.selection is not None:
         raise InputError("The degree cannot be chosen while the lasso chooses controls. Give one.")
-    if panel.names_treatments or panel.modifiers or panel.absorbed or panel.weights:
+    if panel.names_treatments:
         raise InputError(
-            "The degree can be chosen only for one numeric treatment, without modifiers, absorbed "
-            "effects or weights. Give one, as in basis=Polynomial(2) (--degree 2)."
+            "The degree can be chosen only for one numeric treatment. Give the degrees, as in "
+            "basis=[Polynomial(2), Polynomial(1)] (--degree 2,1)."
         )
     with collected() as doubts:
-        factors, augment, slopes = estimator.factors, estimator.augment, estimator.slopes
-        degree = int(select_degree(*sample[:5], factors=factors, augment=augment, slopes=slopes))
+        settings = {name: getattr(estimator, name) for name in ("factors", "augment", "slopes")}
+        degree = int(select_degree(**sample._asdict(), **settings))
     note = "The degree was chosen from the data, which the intervals do not allow for."
     return dataclasses.replace(estimator, basis=Polynomial(degree)), " ".join([note, *doubts])
 

@@ -36,7 +36,7 @@ def test_compare_shows_each_group_contrast_and_control_under_its_name(result):
     table = fcf.compare(result, by="half", contrast="reference", controls="e", digits=6)
     north, south = result.ame("half")["estimate"]
     slope = result.coefficients("half").set_index(["control", "half"])["estimate"]["e", "south"]
-    expected = {"half = north": north, "half = south": south, "south - north": south - north}
+    expected = {"half = north": north, "half = south": south, "half: south - north": south - north}
     for title, value in (expected | {"e, half = south": slope}).items():
         assert cells(table, title) == [pytest.approx(value, abs=1e-6)]
     assert "Average marginal effect " not in table
@@ -46,7 +46,7 @@ def test_compare_shows_each_group_contrast_and_control_under_its_name(result):
 def test_compare_shows_a_test_and_a_band(result):
     p_value = result.ame("half", contrast="equal")["p_value"].item()
     table = fcf.compare(result, by="half", contrast="equal")
-    assert cells(table, "all equal: p-value") == [pytest.approx(p_value, abs=5e-4)]
+    assert cells(table, "half: all equal, p-value") == [pytest.approx(p_value, abs=5e-4)]
     options = {"by": "year > 1995", "band": True, "variance": fcf.Bootstrap(0, 99)}
     ends = result.ame(**options).loc[0, ["band_low", "band_high"]].tolist()
     assert cells(fcf.compare(result, **options), "95% uniform band") == pytest.approx(
@@ -97,7 +97,7 @@ def test_normal_critical_values_for_few_clusters_are_warned_of(result, variance)
         result.ame(cluster="own", variance=variance)
 
 
-@pytest.mark.parametrize("question", ["ame"])
+@pytest.mark.parametrize("question", ["ame", "peak"])
 def test_a_group_of_few_clusters_is_answered_with_a_warning(result, question):
     with pytest.warns(fcf.JaxfcfWarning, match="rests on 4 clusters"):
         frame = getattr(result, question)("half", cluster="own")

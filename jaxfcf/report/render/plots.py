@@ -168,7 +168,9 @@ def _by_group(drawing: _Drawing) -> Axes:
         overall = drawing.overall()
         ax.axvline(overall, color=COLOURS[1], linestyle="--", linewidth=1, label="Overall")
     canvas.name_rows(ax, range(1, len(effects) + 1), _names(effects)[::-1], 40)
-    canvas.name_axes(ax, drawing.effect, "")
+    by = drawing.options["by"]
+    names = ", ".join(map(str, by)) if isinstance(by, list | tuple) else str(by)
+    canvas.name_axes(ax, drawing.effect, "" if names in _names(effects)[0] else names)
     canvas.legend_above(ax)
     return ax
 

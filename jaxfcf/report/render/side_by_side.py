@@ -163,7 +163,9 @@ class _Fit(NamedTuple):
             parts.append(self.treatments[0])
         if section == _CONTRASTS:
             name = labels.pop("contrast")
-            parts.append(f"all {name}" if "statistic" in row else name)
+            name = f"all {name}" if "statistic" in row else name
+            by = ", ".join(_names(self.rows.by or False))
+            parts.append(name if by in name else f"{by}: {name}")
         parts += [f"{name} = {date_label(label)}" for name, label in labels.items()]
         if not parts:
             return "Average marginal effect" if horizon is None else f"Effect at horizon {horizon}"
@@ -199,7 +201,7 @@ def _cells(
     """The labels and cells of one estimate, or of one test."""
     if "statistic" in row:
         p_value = "n/a" if pd.isna(row["p_value"]) else f"{row['p_value']:.{digits}f}"
-        yield f"{title}: {f'{variance} p-value'.strip()}", p_value
+        yield f"{title}, {f'{variance} p-value'.strip()}", p_value
         return
     yield title, number(row["estimate"], digits) or "n/a"
     error = f"{variance} standard error" if variance else "Standard error"

@@ -20,7 +20,6 @@ from jaxfcf.core import (
     Status,
 )
 from jaxfcf.panel import Panel, date_label
-from jaxfcf.report.method import has_no_factors
 from jaxfcf.report.setups import main_horizon
 
 ESTIMATOR_TITLES = {
@@ -101,8 +100,8 @@ def _basis(basis: AbstractBasis) -> str:
 
 def _factors(estimator: Estimator, fit: Fit, series: int) -> str:
     source = estimator.factors
-    if has_no_factors(source, estimator.augment):
-        return "none"
+    if estimator.has_no_factors:
+        return "only the extra ones" if estimator.augment else "none"
     count = f"{int(fit.rank)}{' and a constant' * fit.factors.constant}"
     if not isinstance(source, PCA):
         return f"{count}: {_SOURCES.get(type(source).__name__, 'from')} {series:,} series"
