@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from designs import setting
 
 import jaxfcf as fcf
 from jaxfcf.study import stress
 from jaxfcf.study.designs import stationary_ar1
+
+from .designs import setting
 
 REAL_PANELS = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfcf as fcf
-from jaxfcf.core import combine, contrasted, joint_test
-from jaxfcf.report import ratios
+from jaxfcf.arrays import combine, contrasted, joint_test
+from jaxfcf.report import dynamics, ratios
 
 from .harness import print_table
 from .rates import inside, pair, persistent, rate, rejects, replicated, run_parts, variances
@@ -192,7 +192,11 @@ def ratio_intervals(replications):
         return covers(ratios.peak(quadratic(sample), {}, 0.95), 0.5)
 
     def long_run(sample, _):
-        return covers(ratios.long_run(fitted(sample), {}, 0.95, [0], []), 2 * EFFECT)
+        lags = dynamics.Lags({0: {1: 1}}, {})
+        return covers(
+            dynamics.long_run(fitted(sample), {}, 0.95, lags, fcf.Estimator()),
+            2 * EFFECT,
+        )
 
     cases = {
         "peak of a sharp curve": (peak, lambda rng: hills(rng, 0.3)),

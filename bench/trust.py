@@ -1,22 +1,23 @@
-"""The augmented estimator and the self-check, against known effects. It makes docs/estimators.md's
-tables, and needs the real panels in ../shared/data.
+"""The augmented estimator and the self-check, against known effects. It makes the tables of
+docs/evidence-estimators.md, and needs the real panels in ../shared/data.
 
-    python bench/trust.py [ordinary ragged paper unconfounded placebos common] [--replications N]
+    python -m bench.trust [ordinary ragged paper unconfounded placebos common] [--replications N]
 """
 
 import argparse
 import warnings
 
 import equinox as eqx
-import field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from designs import Variation
-from harness import print_table
 
 import jaxfcf as fcf
-from jaxfcf.core import self_check
+from jaxfcf.arrays import self_check
+
+from . import field
+from .designs import Variation
+from .harness import print_table
 
 jax.config.update("jax_enable_x64", True)
 

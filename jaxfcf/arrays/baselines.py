@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxfcf.arrays.estimates import Estimate, estimate_of
+from jaxfcf.core.augment import ResidualFactors
 from jaxfcf.core.baselines import METHODS, run_baseline
 from jaxfcf.core.bases.polynomial import Polynomial
 from jaxfcf.core.estimator import Bases, one_or_tuple, require_bases, require_pooled_instruments
@@ -36,8 +37,9 @@ class Outcome(NamedTuple):
 
 
 class Baseline(eqx.Module):
-    """A function from a sample to the overall effect: "two_way", "mean_group", "cce_mean_group" or
-    "cce_pooled". Every unit has an intercept, and x is not used. It works under jit and vmap.
+    """A function from a sample to the overall effect: "two_way", "mean_group", "cce_mean_group",
+    "cce_pooled" or "interactive". Every unit has an intercept, and x is not used. It works under
+    jit and vmap.
 
     It takes the sample's modifiers, weights and absorbed effects. With several treatments the
     estimate has an axis of them. In `delta` it goes with estimates whose variance is `Clustered()`.
@@ -70,6 +72,8 @@ def _prepared(sample: Sample, baseline: Baseline) -> Sample:
     if len(sample.y) == 1:
         raise InputError(f"{baseline.name} compares units, and there is only one series.")
     require_bases(baseline.basis, sample)
+    if baseline.name == "interactive":
+        ResidualFactors().require_suited(sample, False)
     require_pooled_instruments(sample, "mean_group" not in baseline.name)
     return sample
 

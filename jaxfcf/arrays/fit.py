@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -10,9 +9,10 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxfcf.arrays.batches import factors_in_turn, regress_in_turn
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.checks.concerns import require_usable, require_valid, warn_of_concerns
+from jaxfcf.core.augment import Augment
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Estimator, Slopes
+from jaxfcf.core.estimator import Correction, Estimator, Slopes
 from jaxfcf.core.factors.observed import Observed
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.roles import (
@@ -37,8 +37,8 @@ def fit(
     factors: AbstractFactorSource = PCA(),
     *,
     selection: AbstractSelection | None = None,
-    correction: Literal["jackknife"] | None = None,
-    augment: bool | None = None,
+    correction: Correction = None,
+    augment: Augment = None,
     slopes: Slopes = "unit",
     modifiers: Float[ArrayLike, "units periods *modifiers"] | None = None,
     absorb: Sequence[str | Int[ArrayLike, "#units #periods"]] | None = None,
@@ -61,9 +61,11 @@ def fit(
         factors: How the factors are taken from x.
         selection: `Lasso()` chooses each unit's controls.
         correction: "jackknife" removes the O(1/L) bias of estimated factors from every target.
+            "halves", the half-panel jackknife, removes the O(1/T) bias of feedback and lags.
         augment: True standardises x, adds a constant to f_t, and adds the leading components of
             the doses to each regression. None and False give the paper's estimator. None warns
-            if its factors cannot express a constant effect.
+            if its factors cannot express a constant effect. `DoseFactors(rank)` sets the number of
+            those components, and `ResidualFactors(rank)` takes them from the residuals.
         slopes: "common" gives all units the same β_j for j ≥ 1 and the same α. They keep their own
             loadings, and their own intercept if a control is one constant.
         modifiers: (N, T) or (N, T, Z). The effect may move with them, as it does with f_t.
@@ -109,14 +111,14 @@ def extract(sample: Sample, estimator: Estimator) -> Extraction:
     if is_concrete(found.factors):
         require_valid(found.factors, x is None)
     # x is not read again, but for the jackknife, and this copy is on the device.
-    own = found.x if estimator.correction is not None else found.factors.data
+    own = found.x if estimator.correction == "jackknife" else found.factors.data
     return dataclasses.replace(found, x=own, from_doses=x is None and bool(estimator.augment))
 
 
 def fit_sample(sample: Sample, estimator: Estimator, extraction: Extraction | None = None) -> Fit:
     """`fit` for a prepared sample, without its warnings. What can be inspected is not padded."""
     found = extraction or extract(sample, estimator)
-    plan = Plan(complete=estimator.correction is not None and _known_complete(sample, estimator))
+    plan = Plan(complete=estimator.correction == "jackknife" and _known_complete(sample, estimator))
     if is_concrete(found.factors):
         plan = plan._replace(width=int(found.factors.rank))
     else:

@@ -11,15 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfcf.arrays.estimates import Estimate
 from jaxfcf.arrays.fit import extract, fit_sample
+from jaxfcf.arrays.joint import along_first_axis, delta
 from jaxfcf.arrays.questions import Fit
-from jaxfcf.checks.assumptions import constant_effect, constant_share, few_extras, share_explained
+from jaxfcf.checks.assumptions import (
+    EVENT_STUDY,
+    constant_effect,
+    constant_share,
+    few_extras,
+    share_explained,
+    switches_on,
+)
 from jaxfcf.checks.concerns import require_usable
+from jaxfcf.checks.neighbours import Move
 from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.inference.hac import AbstractPaperVariance
-from jaxfcf.core.inference.intervals import Estimate
-from jaxfcf.core.inference.joint import along_first_axis, delta
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.sample import Sample
@@ -31,7 +39,7 @@ from jaxfcf.wording import Message
 Scalar = Float[Array, ""]
 
 SIGNIFICANCE = 0.05
-_MATERIAL = 0.5  # of the radius of the paper's interval
+MATERIAL = 0.5  # of the radius of the paper's interval
 _LEAST_CELLS = 0.5  # the share of the paper's cells that the augmented fit must keep
 _SAME_SPAN = 0.9
 
@@ -43,12 +51,12 @@ class Verdict(enum.Enum):
 
 
 class Check(NamedTuple):
-    """The verdict, the t statistic and p-value of the overall difference, and both in words."""
+    """The verdict in words, and for each treatment how far the augmented fit moves its effect."""
 
     verdict: Verdict
-    statistic: float
-    pvalue: float
     message: Message
+    move: Move
+    moves: np.ndarray
 
 
 class Comparison(NamedTuple):
@@ -65,6 +73,9 @@ class Comparison(NamedTuple):
 @compiled()
 def compare_fits(paper: Fit, augmented: Fit) -> Comparison:
     """Both fits must use the same cells."""
+    if len(paper.model.design.doses) > 1:  # their paths are left to the test by date
+        own, rival = paper.ame(), augmented.ame()
+        return Comparison(own, rival, delta(operator.sub, own, rival), *jnp.zeros(3))
     overall, path = ([fit.ame(by) for fit in (paper, augmented)] for by in (None, "time"))
     difference, gaps = (delta(operator.sub, *pair) for pair in (overall, path))
     known = ~jnp.isnan(gaps.se)
@@ -88,10 +99,10 @@ class Findings(NamedTuple):
 
 def findings(comparison: Comparison, radius: np.ndarray | None = None, tests: int = 1) -> Findings:
     """`radius` is that of the paper's 95% interval, and `tests` counts for Bonferroni's bound."""
-    radius = _radius(comparison.paper) if radius is None else radius
+    radius = radius_of(comparison.paper) if radius is None else radius
     difference = comparison.difference
     gap, gap_se, path_se = map(np.asarray, comparison[3:])
-    material = np.abs(np.asarray(difference.value)) > _MATERIAL * radius
+    material = np.abs(np.asarray(difference.value)) > MATERIAL * radius
     clear = np.asarray(difference.pvalue) < SIGNIFICANCE / tests
     # However the dates' errors are correlated, their mean square has no longer tail than one's.
     critical = statistics.NormalDist().inv_cdf(1 - SIGNIFICANCE / tests / 2)
@@ -137,12 +148,18 @@ def on_cells(sample: Sample, fit: Fit) -> Sample:
     return sample._replace(y=np.where(np.asarray(fit.observed), sample.y, np.nan))  # type: ignore[arg-type]
 
 
-def _radius(estimate: Estimate) -> np.ndarray:
+def radius_of(estimate: Estimate) -> np.ndarray:
     low, high = map(np.asarray, estimate.interval())
     return (high - low) / 2  # type: ignore[no-any-return]
 
 
-def _obstacle(paper: Fit, augmented: Fit) -> str | None:
+def _obstacle(paper: Fit, augmented: Fit) -> str | Message | None:
+    doses, observed = np.asarray(paper.model.design.doses), np.asarray(paper.observed)
+    if len(observed) > 1 and any(switches_on(dose, observed) for dose in doses):
+        return Message(
+            "the treatment switches on and stays, which calls for an event study, with {settings}",
+            settings=EVENT_STUDY,
+        )
     if (np.asarray(augmented.status) == Status.DOSE_ALL_COMMON).any():
         return (
             "the treatment (or instrument) is made of a few shocks that all units share, as a "
@@ -157,7 +174,7 @@ def _obstacle(paper: Fit, augmented: Fit) -> str | None:
     return None
 
 
-def _impossible(paper: Fit, obstacle: str) -> Check:
+def _impossible(paper: Fit, obstacle: str | Message) -> Check:
     message = Message(
         "The check against the augmented fit ({augment}) cannot tell whether the paper's estimate "
         "holds: {obstacle}. The estimate rests on the assumption that the factors of {x} hold all "
@@ -167,7 +184,8 @@ def _impossible(paper: Fit, obstacle: str) -> Check:
         obstacle=obstacle,
         constant=next((Message(" {it}", it=each) for each in constant_effect(paper.model)), ""),
     )
-    return Check(Verdict.CANNOT_TELL, np.nan, np.nan, message)
+    missing = np.full(len(paper.model.design.doses), np.nan)
+    return Check(Verdict.CANNOT_TELL, message, Move(missing, missing, missing), missing > 0)
 
 
 def _judged(
@@ -177,16 +195,19 @@ def _judged(
     shown = comparison.paper
     if isinstance(variance, AbstractPaperVariance):
         shown = paper.ame(variance=variance)  # narrower, so a smaller difference matters
-    found = findings(comparison, _radius(shown), tests)
+    each = findings(comparison, radius_of(shown), tests * shown.value.size)
+    worst = int(np.argmax(2 * each.overall + each.unclear))
+    found = Findings(*(np.any(flags) for flags in each))
     verdict, template = Verdict.AGREES, _AGREES
     if found.overall or found.path:
         verdict, template = Verdict.DISAGREES, _DISAGREES if found.overall else _PATHS_DISAGREE
     elif found.unclear:
         verdict, template = Verdict.CANNOT_TELL, _UNCLEAR
     both = Message(
-        "the paper's estimate is {paper} and the augmented one {augmented}{units}",
-        paper=_with_interval(shown),
-        augmented=_with_interval(comparison.augmented),
+        "the paper's estimate is {paper} and the augmented one {augmented}{which}{units}",
+        paper=_with_interval(shown, worst),
+        augmented=_with_interval(comparison.augmented, worst),
+        which=f", for treatment number {worst + 1}" * (shown.value.size > 1),
         units=", on the units that both can fit" * fewer_units,
     )
     weak = len(paper.status) == 1 or any(few_extras(augmented.model))
@@ -199,20 +220,20 @@ def _judged(
         unchecked=UNCHECKED,
         weak=" With so few units or dates, it can see little confounding." * weak,
     )
-    value, se = float(comparison.difference.value), float(comparison.difference.se)
-    return Check(
-        verdict, value / se if se else np.nan, float(comparison.difference.pvalue), message
-    )
+    difference = comparison.difference
+    move = Move(-np.ravel(difference.value), np.ravel(difference.se), np.ravel(difference.pvalue))
+    return Check(verdict, message, move, np.ravel(each.overall | each.path))
 
 
 _AGREES = "The augmented fit agrees: {both}.{weak}"
 _DISAGREES = (
-    "The augmented fit disagrees, by more than chance allows: {both}. Likely cause: {cause}. Use "
-    "{augment}, which assumes less."
+    "In the robustness check the augmented fit disagrees, by more than chance allows: {both}. "
+    "Likely cause: {cause}. Use {augment}, which assumes less."
 )
 _PATHS_DISAGREE = (
-    "The augmented fit disagrees on the path of the effect by date, by {gap} at a typical date. "
-    "Overall, {both}. Likely cause: {cause}. Use {augment}, which assumes less."
+    "In the robustness check the augmented fit disagrees on the path of the effect by date, by "
+    "{gap} at a typical date. Overall, {both}. Likely cause: {cause}. Use {augment}, which assumes "
+    "less."
 )
 _UNCLEAR = (
     "The check against the augmented fit cannot tell whether the paper's estimate holds: {both}, "
@@ -221,9 +242,9 @@ _UNCLEAR = (
 )
 
 
-def _with_interval(estimate: Estimate) -> str:
-    low, high = map(float, estimate.interval())
-    return f"{float(estimate.value):.3g} [{low:.3g}, {high:.3g}]"
+def _with_interval(estimate: Estimate, position: int) -> str:
+    value, low, high = (np.ravel(a)[position] for a in (estimate.value, *estimate.interval()))
+    return f"{value:.3g} [{low:.3g}, {high:.3g}]"
 
 
 def _likely_cause(paper: Fit, augmented: Fit) -> Message:

@@ -1,6 +1,8 @@
 from . import diagnostics as diagnostics
+from .assumptions import EVENT_STUDY as EVENT_STUDY
 from .assumptions import data_concerns as data_concerns
 from .concerns import CENTRING_TRAP as CENTRING_TRAP
+from .concerns import GRAVE as GRAVE
 from .concerns import factor_concerns as factor_concerns
 from .concerns import require_usable as require_usable
 from .concerns import require_valid as require_valid
@@ -10,3 +12,6 @@ from .doubts import gaps as gaps
 from .doubts import low_support as low_support
 from .doubts import of_contrasts as of_contrasts
 from .doubts import warn as warn
+from .neighbours import MORE_FROM_DOSES as MORE_FROM_DOSES
+from .neighbours import MORE_FROM_RESIDUALS as MORE_FROM_RESIDUALS
+from .neighbours import Neighbour as Neighbour

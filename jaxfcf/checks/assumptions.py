@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfcf.core.augment import Augment, DoseFactors, takes_dose_factors
 from jaxfcf.core.factors.roles import MOST_EXTRAS
 from jaxfcf.core.regression.model import Model
 from jaxfcf.core.status import AUGMENT
-from jaxfcf.wording import Message
+from jaxfcf.wording import Message, setting
 
 Cells = Float[np.ndarray, "units periods"]
 Mask = Bool[np.ndarray, "units periods"]
@@ -18,7 +19,19 @@ _NEARLY_CENTRED = 0.02
 _CLEAR_T = 4
 _LITTLE_LEFT = 0.05
 _ENOUGH_EXTRAS = 3
+_LEAST_REST = 3  # dates
 _UNITS_EXAMINED = 200  # enough for a median
+
+EVENT_STUDY = setting(
+    'augment=ResidualFactors(), slopes="common"', "--residual-factors auto --slopes common"
+)
+SWITCHES_ON = Message(
+    "The treatment switches on and stays, so the augmented fit is the wrong tool: such a dose is "
+    "nearly all its own components, and taking them out takes out the effect too. Run an event "
+    "study with residual factors: a dummy for each span of dates since the switch, as in "
+    '"C(dates_since)", with {settings}.',
+    settings=EVENT_STUDY,
+)
 
 
 def share_explained(
@@ -95,6 +108,22 @@ def absorbed_dose(model: Model) -> Iterator[Message]:
         )
 
 
+def switches_on(dose: Cells, observed: Mask) -> bool:
+    """Whether, in most units whose dose moves, it rests at first and then leaves for good.
+
+    It must then stay at one value, or else have rested at zero.
+    """
+    rows = np.arange(len(dose))
+    first, last = observed.argmax(axis=1), observed.shape[1] - 1 - observed[:, ::-1].argmax(axis=1)
+    start, end = dose[rows, first, None], dose[rows, last, None]
+    away = observed & (dose != start)
+    after = observed & (np.cumsum(away, axis=1) > 0)
+    stays = (away == after).all(axis=1) & away.any(axis=1)
+    flat = (~after | (dose == end)).all(axis=1) & (observed.sum(axis=1) > _LEAST_REST)
+    from_zero = (start[:, 0] == 0) & ((observed & ~after).sum(axis=1) >= _LEAST_REST)
+    return bool(2 * np.sum(stays & (flat | from_zero)) > away.any(axis=1).sum())
+
+
 def few_extras(model: Model) -> Iterator[Message]:
     """One series has no panel of doses, which is no surprise."""
     if len(model.dose) > 1 and (count := _typical_extras(model)) < _ENOUGH_EXTRAS:
@@ -156,7 +185,18 @@ def _standardised(values: Cells, observed: Mask) -> Cells:
     return centred / np.where(varies, spread, np.inf)
 
 
-def data_concerns(model: Model, y: Cells) -> list[Message]:
-    """What the user of either estimator should hear about the panel."""
-    few = few_extras(model) if model.augmented else ()
-    return [*few, *absorbed_dose(model), *trends(model, y)]
+def data_concerns(model: Model, y: Cells, augment: Augment) -> list[Message]:
+    """What the user of any estimator with factors should hear about the panel."""
+    found = []
+    if takes_dose_factors(augment):
+        doses, observed = np.asarray(model.design.doses), np.asarray(model.observed)
+        count, asked = _typical_extras(model), getattr(augment, "rank", None)
+        if count and any(switches_on(dose, observed) for dose in doses):
+            return [SWITCHES_ON]
+        if not isinstance(augment, DoseFactors):
+            found += few_extras(model)
+        elif asked is not None and count < asked:
+            found.append(
+                Message(f"The typical unit has room for only {count} of the {asked} extra factors.")
+            )
+    return [*found, *absorbed_dose(model), *trends(model, y)]

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Int
 
-from jaxfcf.checks.assumptions import constant_effect, data_concerns
+from jaxfcf.checks.assumptions import SWITCHES_ON, constant_effect, data_concerns
+from jaxfcf.core.augment import Augment
 from jaxfcf.core.factors.rank import numerical_rank
 from jaxfcf.core.factors.source import CORRECTION, Factors, is_centred
 from jaxfcf.core.regression.first_stage import WEAK_BELOW
 from jaxfcf.core.sample import Sample
-from jaxfcf.core.status import AUGMENT, Status
+from jaxfcf.core.status import AUGMENT, COMMON_SLOPES, Status
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
 from jaxfcf.wording import Message, setting
@@ -29,6 +30,7 @@ CENTRING_TRAP = Message(
     constant=setting("constant=True", "--constant"),
     standardize=setting("standardize=True", "--standardize"),
 )
+GRAVE = (CENTRING_TRAP, SWITCHES_ON)  # they say that the estimate is wrong, and come first
 
 
 def require_valid(factors: Factors, from_doses: bool = False) -> None:
@@ -85,15 +87,24 @@ def weak_instruments(
     if fit.model.instruments is None:
         return
     strength = np.asarray(fit.first_stage)
-    if weak := int(np.sum(strength < WEAK_BELOW)):
+    if not (weak := int(np.sum(strength < WEAK_BELOW))):
+        return
+    if fit.model.common_slopes:
         yield Message(
-            f"The instruments are weak in {weak:,} of {np.sum(~np.isnan(strength)):,} units"
-            "{names}. Their first-stage F is below {bound}, so their estimates can be far off, and "
-            "move the average. Look at first_stage, and try a smaller basis, or {trim}.",
+            "The instruments are weak: their first-stage F is {strength:.3g}, and below {bound} "
+            "the estimate can be far off. Try a smaller basis, or other instruments.",
+            strength=np.nanmin(strength),
             bound=WEAK_BELOW,
-            names="" if named is None else f": {named(np.argsort(strength)[:weak])}",
-            trim=setting("trim the average", "--trim"),
         )
+        return
+    yield Message(
+        f"The instruments are weak in {weak:,} of {np.sum(~np.isnan(strength)):,} units{{names}}. "
+        "Their first-stage F is below {bound}, so their estimates can be far off, and move the "
+        "average. Use {common}, which pools the units' first stages into a stronger one.",
+        bound=WEAK_BELOW,
+        names="" if named is None else f": {named(np.argsort(strength)[:weak])}",
+        common=COMMON_SLOPES,
+    )
 
 
 def factor_concerns(factors: Factors, augmented: bool = False) -> list[Message]:
@@ -135,12 +146,12 @@ def factor_concerns(factors: Factors, augmented: bool = False) -> list[Message]:
     return found
 
 
-def warn_of_concerns(fit: Fit, sample: Sample, augment: bool | None) -> None:
+def warn_of_concerns(fit: Fit, sample: Sample, augment: Augment) -> None:
     """Units left out are no concern here: they are in `Fit.status`."""
     found = [*factor_concerns(fit.factors, fit.model.augmented), *weak_instruments(fit)]
     if augment:
-        found += data_concerns(fit.model, np.asarray(sample.y))
+        found += data_concerns(fit.model, np.asarray(sample.y), augment)
     elif augment is None and CENTRING_TRAP not in found:
         found += constant_effect(fit.model)
-    for concern in found:
+    for concern in sorted(found, key=lambda concern: concern not in GRAVE):
         warn(concern)

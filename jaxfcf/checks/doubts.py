@@ -1,15 +1,18 @@
 """Why an estimate has no value or no interval, and when it is mostly extrapolated."""
 
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfcf.core.inference.bootstrap import LEAST_DATES, LEAST_UNITS
 from jaxfcf.core.inference.contrasts import JointTest
-from jaxfcf.core.inference.intervals import Estimate
 from jaxfcf.notices import warn as warn
 from jaxfcf.wording import Message, setting
+
+if TYPE_CHECKING:
+    from jaxfcf.arrays import Estimate
 
 LOW_SUPPORT = 0.5  # below this share of units, an average is mostly extrapolation
 
@@ -19,7 +22,7 @@ _COMMON_SLOPES = setting('slopes="common"', "--slopes common")
 
 
 def gaps(
-    estimate: Estimate, named: Namer, empty: str | None = "no cell in use belongs there"
+    estimate: "Estimate", named: Namer, empty: str | None = "no cell in use belongs there"
 ) -> Iterator[Message]:
     """A sentence for each reason why entries are missing. `named` takes flat positions.
 
@@ -48,7 +51,7 @@ def gaps(
 
 
 def of_contrasts(
-    groups: Estimate, found: Estimate | JointTest, shared_slopes: bool = False
+    groups: "Estimate", found: "Estimate | JointTest", shared_slopes: bool = False
 ) -> Iterator[Message]:
     """Why contrasts have no answer though the groups have one, or mean less than they seem to.
 
@@ -77,7 +80,7 @@ def of_contrasts(
         )
 
 
-def _lacks_error(estimate: Estimate) -> bool:
+def _lacks_error(estimate: "Estimate") -> bool:
     return bool((np.isnan(estimate.se) & ~np.isnan(estimate.value)).any())
 
 

@@ -16,6 +16,7 @@ from jaxfcf.report import (
     frame_text,
     options_by,
     paragraphs,
+    robustness_text,
 )
 
 _STEP = 5  # along a grid, which the JSON and the files have whole
@@ -64,6 +65,9 @@ def extras(
     if flags.ranks:
         frame = result.ranks(flags.max_rank or MAX_RANK)
         yield "ranks", Extra(frame, frame_text(frame))
+    if flags.robustness:
+        frame = result.robustness()
+        yield "robustness", Extra(frame, robustness_text(frame))
     if flags.diagnostics:
         frame = result.diagnostics()
         yield "diagnostics", Extra(frame, diagnostics_text(frame))

@@ -69,6 +69,12 @@ def fit(
         bool | None,
         _flag("The augmented estimator, for applied work. Default: the paper's, checked by it."),
     ] = None,
+    dose_factors: Annotated[
+        Word, _flag("Augment with this many of the doses' factors, or auto.", "R")
+    ] = None,
+    residual_factors: Annotated[
+        Word, _flag("Augment with this many factors of the residuals, or auto.", "R")
+    ] = None,
     slopes: Annotated[
         Literal["unit", "common"], _flag("Each unit's own, or common ones for a short panel.")
     ] = "unit",
@@ -93,6 +99,9 @@ def fit(
     max_selected: Annotated[Count, _flag("The most controls that the lasso keeps.", "N")] = None,
     jackknife: Annotated[
         bool, _switch("--jackknife", "Remove the bias from estimating the factors.")
+    ] = False,
+    halves: Annotated[
+        bool, _switch("--halves", "Remove the bias from few dates, by the half-panel jackknife.")
     ] = False,
     variance: Annotated[Variance, _flag("How standard errors and intervals are made.")] = "ewc",
     bandwidth: Annotated[Word, _flag("For qs, parzen, bartlett: a number or andrews.", "B")] = None,
@@ -183,6 +192,9 @@ def fit(
     ] = False,
     replications: Annotated[Count, _flag("Of the stress test. Default: 500.", "N", min=2)] = None,
     ranks: Annotated[bool, _switch("--ranks", "Also show what every rank rule chooses.")] = False,
+    robustness: Annotated[
+        bool | None, _flag("Show the neighbouring specifications, or skip them. Default: warn.")
+    ] = None,
     diagnostics: Annotated[bool, _switch("--diagnostics", "Also test the fit.")] = False,
     labels: Annotated[
         Literal["panel", "original"], _flag("original spells units and dates as the file does.")

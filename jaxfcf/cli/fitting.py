@@ -34,7 +34,12 @@ def run(flags: SimpleNamespace) -> None:
         _check_roles_of_questions(panel, flags)
         method = settings.method(flags, basis, is_fred=panel.auxiliary_is_fred)
         result = estimate_panel(
-            panel, method, variance, flags.level, by_horizon=bool(flags.horizon)
+            panel,
+            method,
+            variance,
+            flags.level,
+            by_horizon=bool(flags.horizon),
+            robustness=flags.robustness is not False,
         )
         main = (result_record if flags.json else results_text)(result, options)
         further = dict(extras(result, options, flags))

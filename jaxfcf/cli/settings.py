@@ -22,6 +22,7 @@ from jaxfcf.core import (
     Observed,
     Polynomial,
 )
+from jaxfcf.core.augment import Augment, DoseFactors, ResidualFactors
 from jaxfcf.errors import InputError
 from jaxfcf.panel import MAX_DATES, quoted
 from jaxfcf.report import Method, rules_by_name
@@ -73,11 +74,26 @@ def method(flags: SimpleNamespace, bases: Any, is_fred: bool) -> Method:
         basis=bases,
         factors=factors(flags, is_fred),
         selection=selection(flags),
-        correction="jackknife" if flags.jackknife else None,
-        augment=False if flags.factors == "none" else flags.augment,
+        correction="jackknife" if flags.jackknife else "halves" if flags.halves else None,
+        augment=_augment(flags),
         slopes=flags.slopes,
         intercept=flags.intercept,
     )
+
+
+def _augment(flags: SimpleNamespace) -> Augment:
+    if flags.jackknife and flags.halves:
+        raise InputError("--jackknife and --halves do not go together. Drop one.")
+    counts = {DoseFactors: flags.dose_factors, ResidualFactors: flags.residual_factors}
+    given = [(kind, count) for kind, count in counts.items() if count is not None]
+    if not given:
+        return False if flags.factors == "none" else flags.augment  # type: ignore[no-any-return]
+    (kind, count), *others = given
+    if others or flags.augment is False:
+        raise InputError("Give only one of --dose-factors, --residual-factors and --no-augment.")
+    if count != "auto" and not _WHOLE.fullmatch(count):
+        raise InputError(f"A number of factors is a whole number, or auto, not {quoted(count)}.")
+    return kind(None if count == "auto" else int(count))
 
 
 def policy(given: list[str]) -> str | dict[str, str]:

@@ -25,15 +25,9 @@ from .inference.clustered import Clustered as Clustered
 from .inference.contrasts import CONTRASTS as CONTRASTS
 from .inference.contrasts import JointTest as JointTest
 from .inference.contrasts import contrast_pairs as contrast_pairs
-from .inference.contrasts import contrasted as contrasted
-from .inference.contrasts import joint_test as joint_test
 from .inference.ewc import EWC as EWC
 from .inference.hac import HAC as HAC
 from .inference.hac import HC as HC
-from .inference.intervals import Estimate as Estimate
-from .inference.joint import combine as combine
-from .inference.joint import delta as delta
-from .inference.joint import entries as entries
 from .inference.kernels import KERNELS as KERNELS
 from .inference.variance import AbstractVariance as AbstractVariance
 from .inputs import as_floats as as_floats

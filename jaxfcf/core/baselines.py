@@ -1,7 +1,7 @@
 """The estimators that referees ask for, each with its customary standard error.
 
 Each gives the mean over units of θ_i = mean_t Σ_j β_ij φ_j′(d_it), which is the slope itself for a
-linear basis. With instruments each runs two-stage least squares.
+linear basis. With instruments each but the last runs two-stage least squares.
 """
 
 import dataclasses
@@ -18,8 +18,10 @@ from jaxfcf.core.numerics.linalg import redundancy_tolerance
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.design import Design, build_design, is_balanced
+from jaxfcf.core.regression.interactive import with_residual_factors
 from jaxfcf.core.regression.regression import Regression
-from jaxfcf.core.regression.solvers import Solver
+from jaxfcf.core.regression.room import room_for_extras
+from jaxfcf.core.regression.solvers import Solver, exactly
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import Status
 
@@ -84,7 +86,7 @@ def _mean_group(design: Design, solver: Solver) -> Answer:
     """Pesaran and Smith (1995): a regression per unit. Var = Σ_i (θ_i − θ)²/(N (N − 1))."""
     regression, trusted = solver(dataclasses.replace(design, common=False))
     used = ((regression.status == Status.OK) & (design.status == Status.OK))[None] & design.varies
-    effects = jnp.where(used, jnp.sum(_unit_vectors(design) * regression.coef[None], axis=2), 0)
+    effects = jnp.where(used, jnp.sum(unit_vectors(design) * regression.coef[None], axis=2), 0)
     count = used.sum(axis=1, keepdims=True, dtype=effects.dtype)
     mean = divide(effects.sum(axis=1, keepdims=True), count)
     scores = divide(jnp.where(used, effects - mean, 0), root(count * (count - 1)))
@@ -117,11 +119,30 @@ def _cce_pooled(design: Design, solver: Solver) -> Answer:
     return found._replace(scores=found.scores * root(divide(count, count - 1)))
 
 
+def _interactive(design: Design, solver: Solver) -> Answer:
+    """Bai (2009): unit and date effects, and residual factors, as many as his rule chooses.
+
+    Var = N/(N − R − 1) Σ_i (Σ_t ω_it û_it)² for R factors. It takes no instruments.
+    """
+    others = [key for key in design.keys if key.codes is not None]
+    design = dataclasses.replace(design, keys=(Key(None, design.outcome.shape[1]), *others))
+    room = room_for_extras(design, jnp.zeros((), jnp.int32), False)
+    design, rank, converged = with_residual_factors(design, None, room)
+    regression, trusted = exactly(design)
+    found = _pooled(design, regression, regression.residuals, trusted)
+    count = found.used.sum(dtype=found.value.dtype)
+    return found._replace(
+        scores=found.scores * root(divide(count, count - 1 - rank.astype(count.dtype))),
+        status=jnp.where(converged, found.status, Status.NOT_CONVERGED),
+    )
+
+
 METHODS: dict[str, Callable[[Design, Solver], Answer]] = {
     "two_way": _two_way,
     "mean_group": _mean_group,
     "cce_mean_group": _cce_mean_group,
     "cce_pooled": _cce_pooled,
+    "interactive": _interactive,
 }
 
 
@@ -131,14 +152,14 @@ def _pooled(
     """θ under common slopes, with the scores Σ_t ω_it errors_it."""
     shared, seen = regression.shared, design.observed.any(axis=1)
     assert shared is not None
-    vectors = divide(_unit_vectors(design), seen.sum(dtype=errors.dtype))
+    vectors = divide(unit_vectors(design), seen.sum(dtype=errors.dtype))
     loadings = jnp.stack([shared.loadings(each).sum(axis=0) for each in vectors])
     sums = jnp.sum(shared.moments * jnp.where(design.observed, errors, 0)[:, None], axis=2)
     value = jnp.sum(vectors * regression.coef[None], axis=(1, 2))
     return Answer(value, loadings @ sums.T, seen[None], regression.status, trusted)
 
 
-def _unit_vectors(design: Design) -> Float[Array, "treatments units size"]:
+def unit_vectors(design: Design) -> Float[Array, "treatments units size"]:
     """ā_i for each treatment, such that θ_i = ā_i′γ_i."""
     pairs = zip(design.bases, design.doses, strict=True)
     terms = jnp.concatenate([basis.derivatives(dose, 1) for basis, dose in pairs])

@@ -4,8 +4,10 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfcf.core.augment import Augment, ResidualFactors
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
 from jaxfcf.core.factors.observed import Observed
@@ -22,11 +24,12 @@ from jaxfcf.core.inputs import checked_sample
 from jaxfcf.core.regression.selection import AbstractSelection
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import AUGMENT, COMMON_SLOPES, LASSO, NO_FACTORS
-from jaxfcf.core.validation import require_choice, require_flag, require_instance
+from jaxfcf.core.validation import require_choice, require_instance
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message
 
 Slopes = Literal["unit", "common"]
+Correction = Literal["jackknife", "halves"] | None
 Bases = AbstractBasis | tuple[AbstractBasis, ...]
 
 NO_AUXILIARY = Message(
@@ -80,9 +83,9 @@ class Estimator(eqx.Module):
     basis: Bases = eqx.field(default=Polynomial(1), converter=one_or_tuple)
     factors: AbstractFactorSource = PCA()
     selection: AbstractSelection | None = None
-    correction: Literal["jackknife"] | None = eqx.field(default=None, static=True)
+    correction: Correction = eqx.field(default=None, static=True)
     use_instrument: bool = eqx.field(default=True, static=True)
-    augment: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    augment: Augment = eqx.field(default=None, static=True, kw_only=True)
     slopes: Slopes = eqx.field(default="unit", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -90,9 +93,12 @@ class Estimator(eqx.Module):
         require_instance("factors", self.factors, AbstractFactorSource, "PCA(rank=2)")
         if self.selection is not None:
             require_instance("selection", self.selection, AbstractSelection, "Lasso()")
-        require_choice("correction", self.correction, (None, "jackknife"))
-        if self.augment is not None:
-            require_flag("augment", self.augment)
+        require_choice("correction", self.correction, (None, "jackknife", "halves"))
+        if not isinstance(self.augment, Augment | np.bool_):
+            raise InputError(
+                "augment must be True or False, DoseFactors(rank) or ResidualFactors(rank), not "
+                f"{self.augment!r}."
+            )
         require_choice("slopes", self.slopes, ("unit", "common"))
         if self.slopes == "common" and self.selection is not None:
             raise InputError(
@@ -117,6 +123,8 @@ class Estimator(eqx.Module):
             raise InputError(NO_AUXILIARY)
         require_bases(self.basis, sample)
         require_pooled_instruments(sample, self.slopes == "common")
+        if isinstance(self.augment, ResidualFactors):
+            self.augment.require_suited(sample, self.selection is not None)
         if self.selection is not None and sample.beyond_trends():
             raise InputError(
                 Message(
@@ -145,7 +153,8 @@ class Estimator(eqx.Module):
     ) -> tuple[AbstractFactorSource, Float[Array, "periods series"]]:
         """Where the factors f_t come from, and the panel that they are taken from."""
         source, x, periods = self.factors, sample.x, sample.y.shape[1]
-        if x is None and self.has_no_factors and not self.augment:
+        plain = self.has_no_factors and not self.augment
+        if x is None and (plain or (isinstance(self.augment, ResidualFactors) and source == PCA())):
             return Observed(constant=True), jnp.zeros((periods, 0), sample.y.dtype)
         if not self.augment:
             assert x is not None

@@ -1,6 +1,7 @@
 """The method, from a sample to its fitted model. Every route to a fit comes through `solve`.
 
     1. factors   f̂_t from x, and for the augmented estimator extra factors from the doses
+                 (those from the residuals are found between steps 2 and 3)
     2. design    the columns w_it = (f̂_t, c_it, extras_t, φ_1(d_it) f̂_t, …, φ_J(d_it) f̂_t)
     3. solve     y_it on w_it, unit by unit or with common slopes
 
@@ -13,15 +14,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfcf.core.augment import ResidualFactors, dose_factors, takes_dose_factors
 from jaxfcf.core.estimator import Estimator
-from jaxfcf.core.factors.roles import Extras, extra_factors, moving_series
+from jaxfcf.core.factors.roles import Extras, moving_series
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.design import build_design, is_balanced
+from jaxfcf.core.regression.halves import jackknifed
+from jaxfcf.core.regression.interactive import with_residual_factors
 from jaxfcf.core.regression.least_squares import first_failure
 from jaxfcf.core.regression.model import Model
-from jaxfcf.core.regression.room import room_for_extras
+from jaxfcf.core.regression.room import little_left, room_for_extras
 from jaxfcf.core.regression.selection import with_selected
+from jaxfcf.core.regression.solvers import exactly
 from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import Status
 
@@ -50,7 +55,7 @@ def solve(
         factors, trusted = factors.narrowed(plan.width), trusted & (factors.rank <= plan.width)
     model = _fitted(sample, estimator, plan, factors, found.extras)
     model = dataclasses.replace(model, trusted=model.trusted & trusted)
-    if estimator.correction is None:
+    if estimator.correction != "jackknife":
         return model, ()
     halves = []
     for series in found.source.halves(found.x.shape[1]):
@@ -73,9 +78,9 @@ def find_factors(sample: Sample, estimator: Estimator, plan: Plan) -> Extraction
     """Step 1."""
     source, x = estimator.source_and_series(sample)
     (factors, trusted), extras = plan.eigensolver(source, x, plan), None
-    if estimator.augment:
+    if takes_dose_factors(estimator.augment):
         series = moving_series(sample)
-        extras = extra_factors(series, plan.complete, quick=plan.quick)
+        extras = dose_factors(estimator.augment, series, plan.complete, plan.quick)
         trusted &= jnp.isfinite(series).all() | (not plan.complete)
     return Extraction(source, x, factors, extras, trusted)
 
@@ -91,8 +96,15 @@ def _fitted(
     )
     faults = [(~factors.valid, Status.NO_FACTORS), (design.status != Status.OK, design.status)]
     extras_used = selected = candidates = None
-    if extras is not None:
-        room = room_for_extras(design, factors.rank, estimator.selection is not None)
+    solver, room = (
+        plan.solver,
+        room_for_extras(design, factors.rank, estimator.selection is not None),
+    )
+    if isinstance(estimator.augment, ResidualFactors):
+        design, count, converged = with_residual_factors(design, estimator.augment.rank, room)
+        solver, extras_used = exactly, jnp.broadcast_to(count, room.shape)
+        faults.append((~converged, Status.NOT_CONVERGED))
+    elif extras is not None:
         extras_used = jnp.minimum(room, extras.count)
         design = design.with_extras(extras.values, extras_used)
         faults.append((extras.exhaustive, Status.DOSE_ALL_COMMON))
@@ -101,8 +113,15 @@ def _fitted(
         design, selected = with_selected(design, estimator.selection)
         faults.append((selected.overflow, Status.TOO_MANY_SELECTED))
 
-    regression, trusted = plan.solver(design)
-    status = first_failure(*faults, (regression.status != Status.OK, regression.status))
+    regression, trusted = solver(design)
+    if estimator.correction == "halves":
+        regression = jackknifed(
+            design, regression, None if extras is None else moving_series(sample)
+        )
+    faults.append((regression.status != Status.OK, regression.status))
+    if extras is not None:
+        faults.append((little_left(design, regression), Status.LITTLE_LEFT))
+    status = first_failure(*faults)
     usable, observed = status == Status.OK, design.observed
     if plan.balanced:
         trusted &= usable.all() & factors.available.all() & is_balanced(sample)

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     CONSTANT_MODIFIER = 12
     ABSORBED = 13
     NOT_CONVERGED = 14
+    HALVES_UNUSABLE = 15
+    LITTLE_LEFT = 16
 
     @property
     def reason(self) -> str:
@@ -48,6 +50,7 @@ def explained(status: int) -> Message:
         max_selected=room,
         unchecked=UNCHECKED,
         common=COMMON_SLOPES,
+        residuals=setting("augment=ResidualFactors()", "--residual-factors auto"),
         no_factors=NO_FACTORS,
     )
 
@@ -83,7 +86,8 @@ _REASONS = {
         "its treatment (or instrument) is made of a few shocks that all units share, as a common "
         "or shift-share one is, which leaves the augmented fit nothing to work on; if you can "
         "assume that those shocks do not confound, use the paper's estimator with {unchecked}, "
-        "or fit without factors, by {no_factors}"
+        "or fit without factors, by {no_factors}; if it switches on and stays, run an event study "
+        "with {residuals}"
     ),
     Status.CONSTANT_MODIFIER: (
         "a modifier never varies within it, so its own slopes cannot show what that modifier does; "
@@ -96,5 +100,14 @@ _REASONS = {
     Status.NOT_CONVERGED: (
         "the search for the absorbed effects or the factors did not converge; use float64, or "
         "fewer of them"
+    ),
+    Status.HALVES_UNUSABLE: (
+        "one half of its dates cannot show the effect, having too few dates or too little change "
+        "in the treatment; use {common}, or no half-panel jackknife"
+    ),
+    Status.LITTLE_LEFT: (
+        "the extra factors absorb nearly all of its treatment's variation, so its own slope would "
+        "be noise; use {common} or fewer extra factors, or if it switches on and stays, run an "
+        "event study with {residuals}"
     ),
 }

@@ -23,4 +23,5 @@ from .render.study_table import study_table as study_table
 from .render.summary import options_by as options_by
 from .render.summary import results_text as results_text
 from .result import Result as Result
+from .robustness import robustness_text as robustness_text
 from .targets import GRID_POINTS as GRID_POINTS

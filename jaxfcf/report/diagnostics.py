@@ -1,12 +1,14 @@
 """Checks of a fit, each with what to do about it."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfcf.arrays import Check, Fit, Verdict
+from jaxfcf.arrays import Fit, Verdict
+from jaxfcf.arrays.robustness import Robustness
 from jaxfcf.checks import diagnostics
 from jaxfcf.panel import quoted
 from jaxfcf.report.calls import array_level
@@ -43,15 +45,17 @@ _CHECKS = {
     "equal across dates": _Check(
         diagnostics.equal_across_dates,
         "The effect moves with the factors. Report it by date too.",
-        "No sign that the effect moves with the factors. The overall average sums it up.",
+        "No sign that the effect moves with the factors. It may still move with something else.",
     ),
 }
 _ALL_WELL = ("cross-section dependence", "serial correlation")
 
 
-def diagnose(fit: Fit, units: pd.Index, check: Check | None) -> pd.DataFrame:
+def diagnose(fit: Fit, units: pd.Index, found: Robustness | None) -> pd.DataFrame:
     """The residuals of a wrong model can look fine, so only a fit without doubt is told so."""
-    sound = fit.model.augmented or (check is not None and check.verdict is Verdict.AGREES)
+    sound = found is not None and not any(row.moves for row in found.rows)
+    if found is not None and found.paper is not None:
+        sound &= found.paper.verdict is Verdict.AGREES
     with array_level():
         rows = [_test_row(name, test, fit, sound) for name, test in _CHECKS.items()]
         changes = np.asarray(diagnostics.influence(fit))
@@ -62,9 +66,26 @@ def diagnose(fit: Fit, units: pd.Index, check: Check | None) -> pd.DataFrame:
                 "that matters, check its data, or report a trimmed average too."
             )
             rows.append((f"influence of {units[row]}", changes[row], math.nan, advice))
-    if check is not None:
-        rows.append(("augmented fit", check.statistic, check.pvalue, check.message.for_tables()))
+    if found is not None:
+        rows += _of_robustness(found)
     return pd.DataFrame(rows, columns=["check", "statistic", "p_value", "advice"])
+
+
+def _of_robustness(found: Robustness) -> Iterator[tuple[str, float, float, str]]:
+    """The test by date and the paper's check, for the first treatment."""
+    statistic, pvalue, size = found.movements[0]
+    if not math.isnan(pvalue):
+        advice = "No sign that the effect moves over the dates with something that the fit lacks."
+        if pvalue < SIGNIFICANCE:
+            advice = (
+                f"The effect moves by about {number(size)} at a typical date in a way that the "
+                "effects by date do not show. Name a modifier, or add auxiliary series."
+            )
+        yield "missed movement by date", statistic, pvalue, advice
+    if (paper := found.paper) is not None:
+        difference, se, pvalue = (float(each[0]) for each in paper.move)
+        ratio = -difference / se if se else math.nan
+        yield "augmented fit", ratio, pvalue, paper.message.for_tables()
 
 
 def diagnostics_text(frame: pd.DataFrame) -> str:

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxfcf.arrays import Fit
-from jaxfcf.core import Estimate, Estimator, combine, entries
+from jaxfcf.arrays import Estimate, Fit, combine, entries
+from jaxfcf.core import Estimator
+from jaxfcf.core.augment import takes_dose_factors
 from jaxfcf.core.validation import require_count, require_flag
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, lag_weights, listed, quoted
@@ -31,7 +32,8 @@ _HALVES = 'correction="halves" (--halves)'
 _SLOW_WAVES = (
     "The augmented fit's extra factors pull the sum of the outcome's lags, {rho:.3f}, toward zero "
     "or below, and the later effects with it. The bias can be most of the effect, and the interval "
-    f"does not allow for it. Use augment=ResidualFactors() (--residual-factors) with {_HALVES}."
+    f"does not allow for it. Use augment=ResidualFactors() (--residual-factors auto) with "
+    f'{_HALVES}, and slopes="common" if the doses seldom change.'
 )
 
 
@@ -142,7 +144,10 @@ def long_run(
         return Row(doubt=doubt)
     effect, rho = float(effects.value), float(persistence.value)
     bias, doubt = _usual_bias(fit, rho, estimator), _doubt(fit, persistence, estimator)
-    if (most := float(persistence.interval(level)[1]) + bias) >= 1:
+    most = float(persistence.interval(level)[1]) + bias
+    # Factors can pull the sum of a unit root's lags well below 1, so there no ratio is given.
+    understood = estimator.has_no_factors and not estimator.augment and most - bias < 1
+    if most >= 1 and not (understood or (estimator.correction == "halves" and rho < 1)):
         return Row(
             doubt=f"There is no long-run effect to report: the coefficients of the outcome's lags "
             f"sum to {rho:.3f}, and may sum to {most:.3f}. From 1 on the effect never settles, so "
@@ -163,10 +168,17 @@ def long_run(
 
         return centre + scale * math.tan(first_crossing(rejects, 0, side * math.pi / 2))
 
+    tests = float(ratio.df[0]), float(effects.pvalue)
+    if most >= 1:
+        near = end(-1 if effect > 0 else 1, 0) if tests[1] < 1 - level else math.nan
+        return Row(
+            (effect / (1 - rho), scale, *tests, *(near, math.nan)[:: 1 if effect > 0 else -1]),
+            f"The long-run effect's interval is unbounded: the coefficients of the outcome's lags "
+            f"sum to {rho:.3f}, but may sum to {most:.3f}, and from 1 on the effect never settles.",
+        )
     ends = [end(side, shift) for side in (-1, 1) for shift in {0, bias}]
     if doubt and not _has_slow_waves(fit, estimator):
         doubt += " The interval is widened for a bias of that size, but not for a larger one."
-    tests = float(ratio.df[0]), float(effects.pvalue)
     return Row((effect / (1 - rho), scale, *tests, np.min(ends), np.max(ends)), doubt)
 
 
@@ -231,12 +243,12 @@ def _usual_bias(fit: Fit, rho: float, estimator: Estimator) -> float:
 
 
 def _has_slow_waves(fit: Fit, estimator: Estimator) -> bool:
-    return bool(estimator.augment and np.any(fit.model.extras_used))
+    return takes_dose_factors(estimator.augment) and bool(np.any(np.asarray(fit.model.extras_used)))
 
 
 def _doubt(fit: Fit, persistence: Estimate, estimator: Estimator) -> str:
     rho = float(persistence.value)
-    if _has_slow_waves(fit, estimator):
+    if _has_slow_waves(fit, estimator) and estimator.correction != "halves":
         return _SLOW_WAVES.format(rho=rho)
     if not (bias := _usual_bias(fit, rho, estimator)) > float(persistence.se):
         return ""

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxfcf.arrays import Fit, check_fits, extract, fit_sample
+from jaxfcf.arrays import Fit, extract, fit_sample
 from jaxfcf.checks import require_usable
 from jaxfcf.core import (
     EWC,
@@ -19,15 +19,18 @@ from jaxfcf.core import (
     Slopes,
     Status,
 )
-from jaxfcf.core.validation import require_instance, require_level
+from jaxfcf.core.augment import Augment
+from jaxfcf.core.validation import require_flag, require_instance, require_level
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
 from jaxfcf.panel import Keys, Lags, Panel, ReadOptions, Roles, build_panel, listed
 from jaxfcf.report.calls import array_level
+from jaxfcf.report.cautions import NO_SLOPES_LEFT, has_no_slopes_left
 from jaxfcf.report.identification import require_unexplained
 from jaxfcf.report.method import Bases, Method, prepared
 from jaxfcf.report.omissions import describe_omissions, units_left_out
 from jaxfcf.report.result import Result
+from jaxfcf.report.robustness import Checks
 
 
 def estimate(
@@ -47,14 +50,15 @@ def estimate(
     factors: AbstractFactorSource | None = None,
     variance: AbstractVariance = EWC(),
     selection: AbstractSelection | None = None,
-    correction: Literal["jackknife"] | None = None,
+    correction: Literal["jackknife", "halves"] | None = None,
     level: float = 0.95,
     read: ReadOptions = ReadOptions(),
-    augment: bool | None = None,
+    augment: Augment = None,
     slopes: Slopes = "unit",
     modifiers: Roles = (),
     absorb: Keys = (),
     weights: str | None = None,
+    robustness: bool = True,
 ) -> Result:
     """Estimate the effect of a treatment from a long table.
 
@@ -84,17 +88,22 @@ def estimate(
         variance: The result's default variance.
         selection: `Lasso()` chooses each unit's controls.
         correction: "jackknife" removes the bias that comes from estimating the factors.
+            "halves", the half-panel jackknife, removes that from having few dates.
         level: The result's default confidence level.
         read: How to read a file, and the range of dates to keep.
         augment: True gives the augmented estimator, which is the one for applied work. None gives
             the paper's, and warns if the augmented one disagrees. False skips that check. With no
             controls and no auxiliary series only the augmented one applies, and None gives it.
+            `DoseFactors(rank)` sets its number of extra factors, and `ResidualFactors(rank)` takes
+            them from the residuals, which suits feedback and doses that switch on.
         slopes: "common" gives all units the same coefficients of the treatment and the controls,
             which suits short panels. Each keeps its own intercept and loadings.
         modifiers: Roles that the effect may move with. They also enter the outcome's level.
         absorb: Effects to take out, beside the units' own: a column such as the date, a tuple of
             columns to cross, or "trend(k)" for each unit's own trend of degree k.
         weights: A role that weighs each cell in the regression.
+        robustness: Compare the fit with its neighbours, and warn if one of them moves the estimate.
+            `augment=False` skips that too.
 
     Raises:
         InputError: With the cause and the remedy, for any input that cannot be used.
@@ -123,25 +132,41 @@ def estimate(
     )
     factors = PCA(standardize=panel.auxiliary_is_fred) if factors is None else factors
     method = Method(basis, factors, selection, correction, augment, slopes, intercept)
-    result = estimate_panel(panel, method, variance, level, by_horizon=horizons is not None)
+    result = estimate_panel(
+        panel, method, variance, level, by_horizon=horizons is not None, robustness=robustness
+    )
     if result.warnings:
         warn("\n".join(result.warnings))
     return result
 
 
 def estimate_panel(
-    panel: Panel, method: Method, variance: AbstractVariance, level: float, *, by_horizon: bool
+    panel: Panel,
+    method: Method,
+    variance: AbstractVariance,
+    level: float,
+    *,
+    by_horizon: bool,
+    robustness: bool = True,
 ) -> Result:
     """`estimate` for a panel that is laid out already. Its warnings stay in the result."""
     require_level(level)
+    require_flag("robustness", robustness)
     require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
     with array_level():
-        panel, estimator, samples, notes = prepared(panel, method)
+        given, (panel, estimator, samples, notes) = panel, prepared(panel, method)
         fits = _fit_horizons(samples, estimator)
+    if estimator.selection is None and any(map(has_no_slopes_left, fits.values())):
+        pooled = method._replace(slopes="common")
+        options = {"by_horizon": by_horizon, "robustness": robustness}
+        result = estimate_panel(given, pooled, variance, level, **options)
+        result.warnings += (NO_SLOPES_LEFT,)
+        return result
     for horizon, fit in fits.items():
         _require_usable(panel, horizon, fit)
-    with array_level():
-        checks = check_fits(samples, fits, estimator, variance) if estimator.augment is None else {}
+    checks = None
+    if robustness and estimator.augment is not False:
+        checks = Checks(panel, fits, estimator, variance, bool(method.intercept), samples)
     settings = (estimator, variance, float(level), bool(method.intercept), by_horizon)
     return Result(panel, fits, *settings, notes, checks)
 

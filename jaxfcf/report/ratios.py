@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfcf.arrays import Fit
+from jaxfcf.arrays import Estimate, Fit, delta
 from jaxfcf.checks import LOW_SUPPORT, gaps
-from jaxfcf.core import Estimate, delta
 from jaxfcf.errors import InputError
 from jaxfcf.report import tidy
 from jaxfcf.report.asking import asking_arrays, tell
@@ -126,68 +125,6 @@ def peak(fit: Fit, options: Mapping[str, Any], level: float, lowest: bool = Fals
             'is extrapolated from their own regressions. Try slopes="common" (--slopes common).'
         )
     return Row((dose, float(root.se), float(root.df), math.nan, *ends), doubt)
-
-
-def long_run(
-    fit: Fit,
-    options: Mapping[str, Any],
-    level: float,
-    outcome_lags: Sequence[int],
-    treatment_lags: Sequence[int],
-) -> Row:
-    """θ/(1 − ρ). θ sums the mean effects of the treatment and its lags, and ρ the outcome's lags'.
-
-    Least squares puts ρ too low, by up to about (1 + 3ρ)/T. Averaging units does not shrink that,
-    so the interval holds for any bias up to it.
-    """
-    persistence = fit.coefficient(outcome_lags, **options)
-    parts = [fit.ame(**options)]
-    if treatment_lags:
-        parts.append(fit.coefficient(treatment_lags, **options))
-    if doubt := without_interval(persistence):
-        return Row(doubt=doubt)
-    rho, dates = float(persistence.value), np.asarray(fit.observed).sum(axis=1)
-    bias = max(1 + 3 * rho, 0) * np.mean(1 / dates[dates > 0])
-    if (most := float(persistence.interval(level)[1]) + bias) >= 1:
-        return Row(
-            doubt=f"There is no long-run effect to report: the coefficients of the outcome's lags "
-            f"sum to {rho:.3f}, and may sum to {most:.3f}. From 1 on the effect never settles, so "
-            "its interval is unbounded. Take the outcome's change, or use horizons."
-        )
-    ratio = delta(lambda rho, *effects: sum(effects) / (1 - rho), persistence, *parts)
-    effect, scale = sum(float(part.value) for part in parts), float(ratio.se)
-
-    def gap(angles: np.ndarray, centre: float, shift: float) -> Estimate:
-        """cos × (θ − r (1 − ρ)) for r = centre + scale × tan. It is finite for an infinite r."""
-        cos, sin = np.cos(angles), np.sin(angles)
-        return delta(
-            lambda rho, *effects: (
-                cos * sum(effects) - (centre * cos + scale * sin) * (1 - rho - shift)
-            ),
-            persistence,
-            *parts,
-        )
-
-    def end(side: int, shift: float) -> float:
-        centre = effect / (1 - rho - shift)
-        angle = first_crossing(
-            lambda a: np.min(-side * np.array(gap(a, centre, shift).interval(level)), axis=0),
-            0,
-            side * math.pi / 2,
-        )
-        return centre + scale * math.tan(angle)
-
-    ends = [end(side, shift) for side in (-1, 1) for shift in (0, bias)]
-    doubt = ""
-    if bias > float(persistence.se):
-        doubt = (
-            f"With so few dates the sum of the outcome's lags, {rho:.3f}, may be too low by "
-            f"{bias:.3f}, and the long-run effect too small by {bias / (1 - rho):.0%}. The "
-            "interval allows for that; the estimate and its standard error do not."
-        )
-    pvalue = float(delta(lambda *effects: sum(effects), *parts).pvalue)
-    numbers = float(ratio.value), scale, float(ratio.df), pvalue, np.min(ends), np.max(ends)
-    return Row(numbers, doubt)
 
 
 def without_interval(estimate: Estimate) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfcf.arrays import Fit
-from jaxfcf.core import Estimate, JointTest, combine, entries, joint_test
+from jaxfcf.arrays import Estimate, Fit, combine, entries, joint_test
+from jaxfcf.core import JointTest
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel, quoted
 from jaxfcf.wording import Message

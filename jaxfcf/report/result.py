@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from jaxfcf.arrays import Check, Fit
+from jaxfcf.arrays import Fit
 from jaxfcf.core import WEAK_BELOW, AbstractVariance, Estimator
 from jaxfcf.core.validation import require_flag
 from jaxfcf.errors import InputError
@@ -41,6 +41,7 @@ from jaxfcf.report.ranks import rank_table, table_of_components
 from jaxfcf.report.render.markup import Text
 from jaxfcf.report.render.specification import specification
 from jaxfcf.report.render.summary import summary_text
+from jaxfcf.report.robustness import Checks
 from jaxfcf.report.setups import Setup, samples_of
 from jaxfcf.report.spread import shrunk_table, spread_table
 from jaxfcf.runtime import KeepsPrecision
@@ -106,10 +107,10 @@ class Result(KeepsPrecision):
         intercept: bool,
         by_horizon: bool,
         notes: list[str],
-        checks: Mapping[int, Check] | None = None,
+        checks: Checks | None = None,
     ) -> None:
         self._panel, self._by_horizon = panel, by_horizon
-        self._estimator, self._intercept, self._checks = estimator, intercept, checks or {}
+        self._estimator, self._intercept, self._checks = estimator, intercept, checks
         self.fits, self.variance, self.level = fits, variance, level
         self._omissions = {horizon: left_out(panel, horizon, fit) for horizon, fit in fits.items()}
         self.specification = specification(panel, self.fit, estimator, intercept)
@@ -395,15 +396,30 @@ class Result(KeepsPrecision):
 
         Each row has a check, its statistic and p-value, and a line of advice.
         """
-        units, checks = self._panel.units, self._checks
+        units, checks = self._panel.units, self._checks.found if self._checks else {}
         return self._stacked(lambda horizon, fit: diagnose(fit, units, checks.get(horizon)))
 
-    def baselines(self, *, level: float | None = None, treatment: By = None) -> pd.DataFrame:
-        """The overall marginal effect by six estimators, on this result's cells and with its basis.
+    def robustness(self) -> pd.DataFrame:
+        """The overall effect under each neighbouring specification, which changes one thing.
 
-        `estimator` is two_way, mean_group, cce_mean_group, cce_pooled, paper or augmented. The
-        first four have their customary standard errors, and the last two this result's variance
-        and other settings. `units` counts those in use, and `note` says why any are not.
+        `difference` is that estimate less this one, and `std_error` and `p_value` are for the
+        difference. `moves` marks one that is over half the radius of this fit's interval, and more
+        than chance allows. `option` is what to fit then. `of` names the treatment, or the sum of
+        the outcome's lags.
+
+        Examples:
+            >>> result.robustness()["neighbour"][0]
+            'half-panel jackknife'
+        """
+        settings = (self._estimator, self.variance, self._intercept)
+        return (self._checks or Checks(self._panel, self.fits, *settings)).frame(self._by_horizon)
+
+    def baselines(self, *, level: float | None = None, treatment: By = None) -> pd.DataFrame:
+        """The overall marginal effect by seven estimators, on this result's cells and basis.
+
+        `estimator` is two_way, mean_group, cce_mean_group, cce_pooled, interactive, paper or
+        augmented. The first five have their customary standard errors, and the last two this
+        result's settings. `units` counts those in use, and `note` says why any are not.
 
         Examples:
             >>> result.baselines()["estimator"].tolist()[:2]
@@ -483,6 +499,8 @@ class Result(KeepsPrecision):
                 raise InputError("A contrast compares groups. Give by (--by) with it.")
             yield averaging
             tell(remarks.on_clusters(averaging, self.fit))
+            if self._checks and averaging.axis == "time":
+                tell(self._checks.on_dates())
 
     def _each(
         self, rows: Callable[[Averaging], pd.DataFrame], by: By, options: Mapping[str, Any]

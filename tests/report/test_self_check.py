@@ -92,7 +92,7 @@ def test_baselines_are_on_the_results_cells_and_go_into_tables_and_plots():
     y[0, 2:] = np.nan  # too short for the result, and long enough for two-way fixed effects
     result = quietly(table(y=y), augment=True)
     rows = result.baselines().set_index("estimator")
-    assert rows["units"].tolist() == [len(y) - 1] * 6
+    assert rows["units"].tolist() == [len(y) - 1] * 7
     assert rows["estimate"]["augmented"] == result.ame()["estimate"].item()
     assert rows["estimate"]["paper"] == pytest.approx(quietly(table(y=y)).ame()["estimate"].item())
     y[0] = np.nan

@@ -137,7 +137,8 @@ class ClusteredSources(Sources):
 
         own = jnp.any(model.regression.whitening != 0, axis=2).sum()
         used = 1 + jnp.any(shared.moments != 0, axis=(0, 2)).sum(dtype=dtype)
-        used += free(_units(observed.shape), own)
+        trends = max(model.design.trend_count - 1, 0) * observed.any(axis=1).sum()  # never nested
+        used += trends + free(_units(observed.shape), own - trends)
         used += sum(free(key, key.count(observed)) for key in model.design.keys)
         cells = observed.sum(dtype=dtype)
         return (cells - 1) / jnp.maximum(cells - used, 1)

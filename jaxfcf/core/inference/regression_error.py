@@ -16,9 +16,7 @@ def outcome_weights(model: Model, vectors: Regressors, weights: Cells) -> Cells:
 
 def whitened_moments(model: Model) -> Float[Array, "units size periods"]:
     """Series m_it such that γ̂_i = left_i Σ_t m_it y_it. But for weights, they are orthonormal."""
-    design = model.design
-    moments = model.regression.right @ design.moments.columns(len(design.outcome))
-    return moments if design.weights is None else moments * design.weights[:, None]
+    return model.regression.whitened_moments(model.design)
 
 
 def inflated_residuals(model: Model, several_units: Bool[ArrayLike, ""]) -> Cells:

@@ -91,12 +91,17 @@ class Absorption(eqx.Module):
 
     def effects(self, columns: Stack) -> tuple[Stack, Bool[Array, ""]]:
         """D a, not scaled, for each scaled column, and whether the solver converged."""
+        found, converged = self.coefficients(columns)
+        return self.spread(found), converged
+
+    def coefficients(self, columns: Stack) -> tuple[Effects, Bool[Array, ""]]:
+        """The a of `effects`."""
         return self._solved(self.scale[None] * self.own.net(self.own.net(columns)))
 
     def weights(self, exposure: Cells) -> Cells:
         """The weight of each y_it in Σ exposure_it (D a)_it."""
         effects, _ = self._solved(exposure[None])
-        return self.scale * self.own.net(self.scale[None] * effects)[0]
+        return self.scale * self.own.net(self.scale[None] * self.spread(effects))[0]
 
     @property
     def leverage(self) -> Cells:
@@ -115,8 +120,8 @@ class Absorption(eqx.Module):
             start += key.size
         return total
 
-    def _solved(self, columns: Stack) -> tuple[Stack, Bool[Array, ""]]:
-        """D a, where D′MD a = D′ columns."""
+    def _solved(self, columns: Stack) -> tuple[Effects, Bool[Array, ""]]:
+        """The a with D′MD a = D′ columns."""
         scale = self.scale[None]
 
         def normal(effects: Effects) -> Effects:
@@ -130,7 +135,7 @@ class Absorption(eqx.Module):
             symmetric=True,
             has_aux=True,
         )
-        return self.spread(effects), converged
+        return effects, converged
 
 
 class _Iterate(NamedTuple):

@@ -40,6 +40,7 @@ class Regression(eqx.Module):
     status: Int[Array, " units"]
     shared: Shared | None = None
     absorbed: Absorbed | None = None
+    added_moments: Float[Array, "units own periods"] | None = None  # by the half-panel jackknife
 
     @property
     def left(self) -> Float[Array, "units size own"]:
@@ -66,7 +67,16 @@ class Regression(eqx.Module):
         """The weight of each observed y_it in vector_i′ γ̂_i, given common slopes and effects."""
         whitened = jnp.sum(self.whitening * vector[:, None], axis=2)
         weights = design.moments.dot(jnp.sum(whitened[:, :, None] * self.right, axis=1))
-        return weights if design.weights is None else weights * design.weights
+        weights = weights if design.weights is None else weights * design.weights
+        if self.added_moments is None:
+            return weights
+        return weights + jnp.sum(whitened[:, :, None] * self.added_moments, axis=1)
+
+    def whitened_moments(self, design: Design) -> Float[Array, "units own periods"]:
+        """Series m_it such that γ̂_i = left_i Σ_t m_it y_it. In least squares, orthonormal ones."""
+        moments = self.right @ design.moments.columns(len(design.outcome))
+        moments = moments if design.weights is None else moments * design.weights[:, None]
+        return moments if self.added_moments is None else moments + self.added_moments
 
     def outcome_weights(self, vector: Float[Array, "units size"], design: Design) -> Cells:
         """`own_weights` in Σ_i vector_i′ γ̂_i, with the part that goes through common slopes."""

@@ -19,6 +19,7 @@ from jaxfcf.core import (
     Polynomial,
     Status,
 )
+from jaxfcf.core.augment import ResidualFactors
 from jaxfcf.panel import Panel, date_label
 from jaxfcf.report.setups import main_horizon
 
@@ -27,6 +28,7 @@ ESTIMATOR_TITLES = {
     "mean_group": "Mean group",
     "cce_mean_group": "CCE mean group",
     "cce_pooled": "CCE pooled",
+    "interactive": "Interactive effects",
     "paper": "Paper's estimator",
     "augmented": "Augmented",
 }
@@ -49,7 +51,7 @@ def specification(panel: Panel, fit: Fit, estimator: Estimator, intercept: bool)
         "Basis": _bases(estimator.basis, panel),
         "Slopes": "common to all units" if fit.model.common_slopes else "",
         "Factors": _factors(estimator, fit, len(panel.series_names)),
-        "Augmented": _extras(fit),
+        "Augmented": _extras(fit, estimator),
         "Correction": estimator.correction or "",
         "Counts for": f"horizon {main_horizon(panel.outcomes)}" if any(panel.outcomes) else "",
         "Units": f"{observed.any(axis=1).sum():,} of {len(panel.units):,}",
@@ -103,6 +105,8 @@ def _factors(estimator: Estimator, fit: Fit, series: int) -> str:
     if estimator.has_no_factors:
         return "only the extra ones" if estimator.augment else "none"
     count = f"{int(fit.rank)}{' and a constant' * fit.factors.constant}"
+    if not fit.factors.data.size:
+        return "a constant"
     if not isinstance(source, PCA):
         return f"{count}: {_SOURCES.get(type(source).__name__, 'from')} {series:,} series"
     text = (
@@ -117,12 +121,13 @@ def _factors(estimator: Estimator, fit: Fit, series: int) -> str:
     return text
 
 
-def _extras(fit: Fit) -> str:
+def _extras(fit: Fit, estimator: Estimator) -> str:
     if not fit.model.augmented:
         return ""
     counts = np.asarray(fit.model.extras_used)[np.asarray(fit.status) == Status.OK]
     low, high = counts.min(), counts.max()
     origin = "treatment" if fit.model.instruments is None else "instruments"
+    origin = "residuals" if isinstance(estimator.augment, ResidualFactors) else origin
     if not high:
         return "no extra factors"
     count = f"{low} to {high}" if low < high else str(high)

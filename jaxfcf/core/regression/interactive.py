@@ -1,0 +1,234 @@
+"""Bai's (2009) least squares: factors F and loadings Λ that minimise Σ (y − w′γ − λ_i′f_t)².
+
+Near (Λ, F), a change of ΛF′ is a change of each unit's loadings plus Λ times an effect for each
+date. So a Gauss–Newton step is the ordinary regression with F among each unit's columns, and with
+Λ × date among the absorbed effects. At the minimum, that regression has Bai's estimate and his
+scores.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfcf.core.factors.eigen import descending_eigenpairs, leading_eigenvectors
+from jaxfcf.core.factors.roles import MOST_EXTRAS, SERIES_PER_FACTOR
+from jaxfcf.core.numerics import loops
+from jaxfcf.core.numerics.guarded import divide, root
+from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
+from jaxfcf.core.regression.absorbed import Absorption, Key
+from jaxfcf.core.regression.common import level_columns, other_columns
+from jaxfcf.core.regression.design import Design
+from jaxfcf.core.regression.own import Own
+from jaxfcf.core.regression.regressors import Cells, Stack
+
+Scalar = Float[Array, ""]
+Kept = Bool[Array, " width"]
+
+MOST_STEPS = 200
+_STEPS_FOR_RANK = 4  # the rule needs the spectrum only roughly
+_STEPS_FOR_DERIVATIVE = 40
+# Changes of the sum of squares, in units of the errors' variance. A change of c moves an estimate
+# by at most √c standard errors.
+_SETTLED, _CONVERGED = 1e-8, 1e-3
+_BEST = -1
+
+
+class _Problem(NamedTuple):
+    """All columns are scaled by √weight."""
+
+    own: Stack  # the columns that each unit has coefficients of its own for
+    columns: Stack  # those with common slopes, then the outcome
+    keys: tuple[Key, ...]
+    scale: Cells
+
+    @property
+    def heaviest(self) -> Float[Array, "units 1"]:
+        """Rows are multiplied by this before their components are taken. It keeps their rank."""
+        return jax.lax.stop_gradient(self.scale.max(axis=1, keepdims=True))
+
+
+class _Iterate(NamedTuple):
+    left: Cells  # ΛF′ plus the residuals, times `heaviest`: its components are the next factors
+    squares: Scalar
+    change: Scalar  # of that sum, in the last step
+    stride: Scalar
+    steps: Int[Array, ""]
+
+    @staticmethod
+    def at(start: Cells) -> "_Iterate":
+        infinite = jnp.asarray(jnp.inf, start.dtype)
+        return _Iterate(start, infinite, infinite, jnp.ones((), start.dtype), jnp.int32(0))
+
+
+class _Leg(NamedTuple):
+    """One descent of the search. They run as a scan, so that the step is traced only once."""
+
+    start: Any  # one of the three, or the best so far
+    most_steps: Any = 30
+    settled: Any = 0.02  # enough to tell the better of two minima
+    chooses: Any = False  # the rank, from what it leaves
+
+
+def with_residual_factors(
+    design: Design, rank: int | None, room: Int[Array, " units"]
+) -> tuple[Design, Int[Array, ""], Bool[Array, ""]]:
+    """The design linearised at the minimum, its number of factors, and whether that was reached.
+
+    With no `rank` a rule chooses, up to the `room` that the typical unit has. The objective has
+    local minima, so the search starts from no factors, from the outcome's, and from the dose's or
+    those that the rule chose. It goes on from the best.
+    """
+    units, periods = design.outcome.shape
+    width = min(MOST_EXTRAS, min(units, periods) // SERIES_PER_FACTOR) if rank is None else rank
+    count = jnp.asarray(width, jnp.int32)
+    if not width:
+        return design, count, jnp.asarray(True)
+    problem, starts = _problem(design)
+    frozen, starts = jax.lax.stop_gradient((problem, starts))
+    legs = [_Leg(0), _Leg(1), _Leg(2)]
+    if rank is None:
+        dates = design.observed.sum(axis=1, dtype=jnp.int32)
+        count = jnp.minimum(count, (room @ dates) // jnp.maximum(dates.sum(), 1)).astype(jnp.int32)
+        legs = [_Leg(0, _STEPS_FOR_RANK, chooses=True), _Leg(_BEST), _Leg(0), _Leg(1)]
+    legs.append(_Leg(_BEST, MOST_STEPS, _SETTLED))
+
+    def search(state: tuple[Array, _Iterate], leg: _Leg) -> tuple[tuple[Array, _Iterate], None]:
+        count, best = state
+        start = jnp.where(leg.start == _BEST, best.left, starts[leg.start])
+        found = _descend(frozen, start, jnp.arange(width) < count, leg)
+        if rank is None:
+            chosen = _chosen_rank(found.left, design.observed, width).astype(jnp.int32)
+            count = jnp.where(leg.chooses, jnp.minimum(count, chosen), count)
+        better = (leg.start == _BEST) | (found.squares < best.squares)
+        return (count, jax.tree.map(lambda *both: jnp.where(better, *both), found, best)), None
+
+    route = _Leg(*map(jnp.asarray, zip(*legs, strict=True)))  # type: ignore[arg-type]
+    (count, best), _ = loops.scan(search, (count, _Iterate.at(starts[0])), route)
+    kept = jnp.arange(width) < count
+    left = _differentiable(problem, jnp.nan_to_num(best.left), kept)
+    factors, loadings = _split(problem, left, kept)
+    design = design.with_extras(factors * math.sqrt(periods), count[None])
+    return design.with_keys(_by_date(loadings, periods)), count, best.change < _CONVERGED
+
+
+def components(rows: Float[Array, "rows periods"], kept: Kept) -> Float[Array, "periods width"]:
+    """The leading right singular vectors. One that is not kept, or is mere rounding, is zero."""
+    wide = rows.shape[1] > len(rows)
+    gram = rows @ rows.T if wide else rows.T @ rows
+    values, vectors = descending_eigenpairs(gram)
+    real = values[: len(kept)] > 1000 * jnp.finfo(rows.dtype).eps * values[0]
+    leading = leading_eigenvectors(gram, values, vectors, kept[: len(real)] & real)
+    if wide:
+        leading = rows.T @ leading
+        leading = divide(leading, root(jnp.sum(leading**2, axis=0, keepdims=True)))
+    return jnp.pad(leading, ((0, 0), (0, len(kept) - len(real))))
+
+
+def _problem(design: Design) -> tuple[_Problem, Stack]:
+    """The problem, and the three starts.
+
+    What the level and the absorbed effects can fit is taken out first, or ΛF′ might hold it.
+    """
+    level, columns = level_columns(design, False), other_columns(design)
+    net = columns
+    if design.keys:
+        net -= design.scaled(Absorption(design.keys, level, design.scale).effects(columns)[0])
+    net = level.net(level.net(net))
+    tolerance = jnp.finfo(net.dtype).eps ** 0.5
+    lengths = (column_lengths(each.reshape(len(each), -1)) for each in (net, columns))
+    net = jnp.where((next(lengths) > tolerance * next(lengths))[:, None, None], net, 0)
+    own = level.vectors.swapaxes(0, 1)
+    if design.common:
+        problem = _Problem(own, net, design.keys, design.scale)
+    else:
+        own = jnp.concatenate([own, columns[:-1]])
+        problem = _Problem(own, net[-1:], design.keys, design.scale)
+    first_term = len(columns) - 1 - len(design.regressors.terms) * design.regressors.width
+    return problem, jnp.stack([jnp.zeros_like(net[0]), net[-1], net[first_term]])
+
+
+def _split(
+    problem: _Problem, left: Cells, kept: Kept
+) -> tuple[Float[Array, "periods width"], Float[Array, "units width"]]:
+    factors = components(left, kept)
+    return factors, divide(left @ factors, problem.heaviest)
+
+
+def _by_date(loadings: Float[Array, "units width"], periods: int) -> Key:
+    return Key(None, periods, loadings.T[:, :, None])
+
+
+def _step(problem: _Problem, left: Cells, kept: Kept) -> tuple[Cells, Scalar]:
+    """The next `left`, and the sum of squares of the linearised regression."""
+    scale, (factors, loadings) = problem.scale, _split(problem, left, kept)
+    own_columns = jnp.concatenate([problem.own, factors.T[:, None] * scale[None]])
+    picks = jnp.eye(len(own_columns), dtype=left.dtype)[:, len(problem.own) :]
+    own, key = Own.spanning(own_columns, picks), _by_date(loadings, len(factors))
+    absorption = Absorption((*problem.keys, key), own, scale)
+    effects, _ = absorption.coefficients(problem.columns)
+    rest = problem.columns - scale[None] * absorption.spread(effects)
+    net = own.net(rest)
+    lengths = column_lengths(problem.columns[:-1].reshape(len(net) - 1, scale.size))
+    mixture = jnp.ones(1, left.dtype)  # of the columns: y − w′γ
+    if len(lengths):
+        mixture = orthonormalise(net.reshape(len(net), -1), lengths).combinations[-1]
+    residuals = jnp.tensordot(mixture, net, 1)
+    common = own.coefficients(jnp.tensordot(mixture, rest, 1)[None])[0] @ factors.T
+    common += key.spread((mixture @ effects)[None, -key.size :])[0]
+    # A unit that is fitted exactly says nothing of the factors, and its loadings can be huge.
+    informs = jnp.sum(jnp.where(scale > 0, 1 - own.leverage, 0), axis=1, keepdims=True) > 0.5
+    left = problem.heaviest * common + divide(scale, problem.heaviest) * residuals
+    return jnp.where(informs, left, 0), jnp.sum(residuals**2)
+
+
+def _descend(problem: _Problem, start: Cells, kept: Kept, leg: _Leg) -> _Iterate:
+    """Gauss–Newton steps, which are halved after one that made matters worse."""
+    cells, epsilon = jnp.sum(problem.scale > 0, dtype=start.dtype), jnp.finfo(start.dtype).eps
+    total = jnp.sum(problem.columns[-1] ** 2)
+
+    def step(now: _Iterate) -> _Iterate:
+        left, squares = _step(problem, now.left, kept)
+        rounding = 100 * epsilon * root(squares * total) + epsilon * epsilon**0.5 * total
+        change = cells * divide(jnp.maximum(jnp.abs(squares - now.squares) - rounding, 0), squares)
+        worse = squares > now.squares
+        stride = jnp.clip(now.stride * jnp.where(worse, 0.5, 1.5), 1 / 8, 1)
+        return _Iterate(
+            now.left + stride * (left - now.left), squares, change, stride, now.steps + 1
+        )
+
+    return loops.while_loop(
+        lambda now: (now.change > leg.settled) & (now.steps < leg.most_steps),
+        step,
+        _Iterate.at(start),
+    )
+
+
+def _chosen_rank(left: Cells, observed: Bool[Array, "units periods"], most: int) -> Int[Array, ""]:
+    """IC_p2: the k that minimises ln V(k) + k (N + T)/n ln min(N, T), for n cells."""
+    values, _ = descending_eigenpairs(left @ left.T if len(left) < left.shape[1] else left.T @ left)
+    units, periods = (observed.any(axis=axis).sum(dtype=left.dtype) for axis in (1, 0))
+    penalty = divide(units + periods, observed.sum(dtype=left.dtype))
+    penalty *= jnp.log(jnp.minimum(units, periods))
+    rest = jnp.cumsum(values[::-1])[::-1][: most + 1] + 1000 * jnp.finfo(left.dtype).eps * values[0]
+    return jnp.argmin(jnp.log(rest) + penalty * jnp.arange(most + 1, dtype=left.dtype))
+
+
+@jax.custom_jvp
+def _differentiable(problem: _Problem, left: Cells, kept: Kept) -> Cells:
+    """The fixed point `left`, as a function of the problem."""
+    return left
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Cells, Cells]:
+    """Further steps stay where they are, and their derivative tends to the fixed point's."""
+    problem, left, kept = primals
+
+    def further(problem: _Problem) -> Cells:
+        step = jax.checkpoint(lambda now, _: (_step(problem, now, kept)[0], None))
+        return loops.scan(step, left, None, _STEPS_FOR_DERIVATIVE)[0]  # type: ignore[no-any-return]
+
+    return left, jax.jvp(further, (problem,), (tangents[0],))[1]
