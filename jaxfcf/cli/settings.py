@@ -47,7 +47,6 @@ def refuse_idle_flags(flags: SimpleNamespace) -> None:
         "draws": (flags.variance == "bootstrap", "--variance bootstrap"),
         "contrast": (flags.by or has_several, "--by, or several treatments"),
         "effect_curve": (flags.modifier or not flags.effect_curve, "--modifier"),
-        "augment": (flags.factors != "none" or not flags.augment, "factors"),
         "replications": (flags.stress_test, "--stress-test"),
     }
     for name, (applies, companion) in needs.items():
@@ -87,7 +86,7 @@ def _augment(flags: SimpleNamespace) -> Augment:
     counts = {DoseFactors: flags.dose_factors, ResidualFactors: flags.residual_factors}
     given = [(kind, count) for kind, count in counts.items() if count is not None]
     if not given:
-        return False if flags.factors == "none" else flags.augment  # type: ignore[no-any-return]
+        return bool(flags.augment) if flags.factors == "none" else flags.augment  # type: ignore[no-any-return]
     (kind, count), *others = given
     if others or flags.augment is False:
         raise InputError("Give only one of --dose-factors, --residual-factors and --no-augment.")

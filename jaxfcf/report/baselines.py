@@ -17,6 +17,7 @@ from jaxfcf.report.setups import Setup
 from jaxfcf.report.tidy import COLUMNS, numbers
 
 _NAMES = (*BASELINES, "paper", "augmented")
+_NO_SLOPE_OF_ITS_OWN = (Status.CONSTANT_TREATMENT, Status.NOT_IDENTIFIED, Status.LITTLE_LEFT)
 
 
 def baseline_rows(
@@ -55,11 +56,11 @@ def _rows(
 
 
 def _cells(name: str, setup: Setup) -> Bool[np.ndarray, "N T"]:
-    """The fit's. Date effects also learn from units whose dose never changes."""
+    """The fit's. Date effects and factors also learn from units whose dose never changes."""
     observed = np.asarray(setup.fit.observed)
-    constant = np.asarray(setup.fit.status) == Status.CONSTANT_TREATMENT
+    constant = np.isin(setup.fit.status, _NO_SLOPE_OF_ITS_OWN)
     untreated = constant[:, None] & observed.any(axis=0)[None]
-    return observed | untreated if name == "two_way" else observed
+    return observed | untreated if name in ("two_way", "interactive") else observed
 
 
 def _answer(name: str, setup: Setup, variance: AbstractVariance) -> tuple[Estimate, Any]:

@@ -32,6 +32,7 @@ ESTIMATOR_TITLES = {
     "paper": "Paper's estimator",
     "augmented": "Augmented",
 }
+_CORRECTIONS = {None: "", "jackknife": "jackknife", "halves": "half-panel jackknife"}
 _KERNELS = {"qs": "QS", "parzen": "Parzen", "bartlett": "Bartlett"}
 _SOURCES = {"CrossSectionAverages": "cross-section averages of", "Observed": "observed, as"}
 
@@ -52,7 +53,7 @@ def specification(panel: Panel, fit: Fit, estimator: Estimator, intercept: bool)
         "Slopes": "common to all units" if fit.model.common_slopes else "",
         "Factors": _factors(estimator, fit, len(panel.series_names)),
         "Augmented": _extras(fit, estimator),
-        "Correction": estimator.correction or "",
+        "Correction": _CORRECTIONS[estimator.correction],
         "Counts for": f"horizon {main_horizon(panel.outcomes)}" if any(panel.outcomes) else "",
         "Units": f"{observed.any(axis=1).sum():,} of {len(panel.units):,}",
         "Dates": f"{len(dates):,}: from {date_label(dates[0])} to {date_label(dates[-1])}",
