@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from jaxfcf.runtime.compiler import compiler_options, outside_any_trace
-from jaxfcf.runtime.editions import as_cached
+from jaxfcf.runtime.editions import as_cached, forget_library_traces
 from jaxfcf.runtime.interpreter import Account, interpret, interpreter_works
 from jaxfcf.runtime.operations import UnknownParameter
 from jaxfcf.runtime.settings import while_calling, while_tracing
@@ -104,6 +104,7 @@ class _Recent:
     def __init__(self) -> None:
         self._calls: OrderedDict[Hashable, Call] = OrderedDict()
         self._lock = threading.RLock()
+        self._dropped = 0
 
     def get(self, key: Hashable, make: Callable[[], Call]) -> Call:
         with self._lock:
@@ -114,6 +115,10 @@ class _Recent:
                 kind = [old for old, each in self._calls.items() if each.is_compiled == is_compiled]
                 for old in kind[:-most]:
                     del self._calls[old]
+                    self._dropped += 1
+            if self._dropped >= _KEPT_TRACED:
+                self._dropped = 0
+                forget_library_traces()
             call = self._calls[key] = make()
             return call
 

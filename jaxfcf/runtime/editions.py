@@ -1,4 +1,4 @@
-"""Tracing a user's code past JAX's caches, and leaving those caches as they were."""
+"""JAX's caches: getting past them and keeping them small, without making a user's code compile."""
 
 import contextlib
 import contextvars
@@ -15,6 +15,7 @@ from jaxfcf.runtime.unstable import lookup, require, trick
 
 Switch = Callable[[int], contextlib.AbstractContextManager]
 
+_LIBRARY = ("jax.numpy", "jax._src.numpy", "jax._src.scipy")
 _editions = itertools.count(1000)
 _usual: contextvars.ContextVar[int | None] = contextvars.ContextVar("edition", default=None)
 
@@ -90,3 +91,28 @@ def _forgetting() -> Callable[[list[np.ndarray]], None]:
     forget(rounded := traced(False))
     require(rounded[0].dtype != traced(True)[0].dtype, "a copy for each precision")
     return forget
+
+
+def forget_library_traces() -> None:
+    """Free the traces of `jnp.where` and its like, which JAX keeps for every shape, without limit.
+
+    The user's own functions keep their traces, and nothing that was compiled is lost.
+    """
+    if (traces := _traces()) is None:
+        return
+    for function in {key[0]() for key in traces.cache_keys()}:
+        if str(getattr(function, "__module__", "")).startswith(_LIBRARY):
+            traces.evict_weakref(function)
+
+
+@trick("freeing its traces of old shapes")
+def _traces() -> Any:
+    traces = lookup("jax._src.interpreters.partial_eval.trace_to_jaxpr")
+
+    def probe() -> None:
+        pass
+
+    jax.make_jaxpr(lambda: jax.jit(probe)())()
+    require(any(key[0]() is probe for key in traces.cache_keys()), "a key for each function")
+    traces.evict_weakref(probe)
+    return traces

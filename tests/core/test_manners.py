@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import jaxfcf as fcf
-from jaxfcf.runtime import calls, compiled
+from jaxfcf.runtime import calls, compiled, editions
 
 from . import panels
 from .panels import QUADRATIC, assert_close, numbers
@@ -121,16 +121,21 @@ def test_programs_for_shapes_that_are_long_past_are_freed(monkeypatch):
     monkeypatch.setattr(calls, "recent", type(calls.recent)())
     monkeypatch.setattr(calls, "_KEPT_TRACED", 3)
     monkeypatch.setenv(calls.VARIABLE, "0")
-    constants = []
+    constants, traces = [], []
 
     @compiled()
     def kernel(values):
         constants.append(weakref.ref(constant := np.arange(len(values), dtype=float)))
         return jax.lax.add(values, constant)
 
+    own = jax.jit(lambda x: traces.append(x) or jnp.sinc(x))
+    own(np.ones(2))
     for length in range(2, 12):
         kernel(np.ones(2))
         kernel(np.ones(length))
+    jax.eval_shape(lambda x: own(x), np.ones(2))
     gc.collect()
+    assert len(traces) == 1
+    assert "sinc" not in str([key[0]() for key in editions._traces().cache_keys()])
     assert len(constants) == 10  # the shape that stayed in use was traced once
     assert [each() is not None for each in constants] == [True] + [False] * 6 + [True] * 3

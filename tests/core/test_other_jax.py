@@ -30,6 +30,7 @@ TRICKS = (
     compiler._test_for_traces,
     editions._forgetting,
     editions._switch,
+    editions._traces,
     interpreter.interpreter_works,
     tracing.reading_works,
 )
