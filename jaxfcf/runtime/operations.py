@@ -254,13 +254,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "fft": _fourier,
 }
 
-# Parameters that change no value on one CPU, or that the caller's cast honours.
+# Parameters that change no value on one CPU, that NumPy's full accuracy meets, or that the caller's
+# cast honours.
 _IDLE = frozenset(
     "sharding out_sharding weak_type dtype index_dtype indices_are_sorted unique_indices "  # noqa: SIM905
-    "is_stable update_jaxpr update_consts".split()
+    "is_stable update_jaxpr update_consts accuracy".split()
 )
 _IDLE_AT: dict[str, Callable[[Any], bool]] = {
-    **dict.fromkeys(("accuracy", "algorithm", "out_dtype"), lambda value: value is None),
+    **dict.fromkeys(("algorithm", "out_dtype"), lambda value: value is None),
     "precision": lambda value: value is None or type(value) is tuple,  # and not an algorithm
     "sort_eigenvalues": bool,
 }

@@ -35,6 +35,7 @@ def arithmetic(x, n, _):
         (lax.logistic(x), jax.scipy.special.ndtri(positive)),
         lax.fmuladd(positive, x, x) if hasattr(lax, "fmuladd") else (),
         (lax.shift_left(n, 3 * jnp.abs(n)), lax.bitcast_convert_type(x[1:], jnp.int64) // 2**40),
+        lax.exp(positive, accuracy=lax.AccuracyMode.HIGHEST),
         (lax.lgamma(positive), lax.betainc(9 * positive, positive, positive[::-1])),
         (lax.shift_right_logical(n, jnp.abs(n)), lax.select_n(jnp.abs(n) % 3, x, -x, 2 * x)),
         jax.grad(lambda v: jnp.sum(v * v * lax.stop_gradient(v)))(positive),
