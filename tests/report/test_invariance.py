@@ -54,6 +54,9 @@ MODELS = {
             "kernel": lambda r, c, v: r.ame(variance=fcf.HAC("qs"), scope="units"),
             "coefficients": lambda r, c, v: coefficients(r, c),
             "long run": lambda r, c, v: r.long_run(),
+            "response": lambda r, c, v: r.response(3),
+            "shrunk": lambda r, c, v: r.ame("unit", shrink=True),
+            "spread": lambda r, c, v: r.spread(),
             "baselines": lambda r, c, v: r.baselines().drop(columns="note"),
             "diagnostics": lambda r, c, v: r.diagnostics().select_dtypes("number"),
         },
@@ -61,6 +64,21 @@ MODELS = {
     "common slopes": (
         lambda c: {"augment": True, "slopes": "common", "instrument": c["z"]},
         {"first stage": lambda r, c, v: r.first_stage()},
+    ),
+    "absorbed": (
+        lambda c: {
+            "treatment": [c["d"], c["z"]],
+            "modifiers": [c["size"]],
+            "absorb": [(c["region"], c["date"]), "trend(1)"],
+            "weights": c["size"],
+            "augment": False,
+            "slopes": "common",
+            "variance": fcf.Clustered(),
+        },
+        {
+            "two clusters": lambda r, c, v: r.ame(cluster=[c["state"], c["date"]]),
+            "modifier": lambda r, c, v: r.effect_curve([1.2, 1.6]),
+        },
     ),
 }
 
@@ -112,21 +130,29 @@ def answers(data, names, labels, model, reverse=False):
     result = fcf.estimate(
         data,
         outcome=names["y"],
-        treatment=names["d"],
         unit=names["firm"],
         time=names["date"],
         controls=controls[::-1] if reverse else controls,
         factors=fcf.PCA(1),
-        **settings(names),
+        robustness=False,
+        **{"treatment": names["d"]} | settings(names),
     )
-    found = {}
+    found, plain_names = {}, {new: old for old, new in names.items()}
     for title, ask in (COMMON | questions).items():
-        frame = ask(result, names, labels).rename(columns={new: old for old, new in names.items()})
+        frame = ask(result, names, labels).rename(columns=plain_names)
+        for name in frame.columns.intersection(["treatment", "modifier"]):
+            frame[name] = frame[name].map(plain_names)
         for name in frame.columns.intersection([*LABELS, "date"]):
             back = labels.get("quarter", labels[name]) if name == "date" else labels[name]
             frame[name] = frame[name].map(str).map({str(new): old for old, new in back.items()})
-        keys = [name for name in ("horizon", "control", *LABELS, "date", "dose") if name in frame]
-        found[title] = (frame.sort_values(keys) if keys else frame).reset_index(drop=True)
+        keys = [
+            name
+            for name in ("treatment", "horizon", "control", *LABELS, "date", "dose")
+            if name in frame
+        ]
+        found[title] = (frame.sort_values(keys, kind="stable") if keys else frame).reset_index(
+            drop=True
+        )
     return found
 
 
