@@ -52,3 +52,5 @@ from .study import load_study as load_study
 from .study import map_fits as map_fits
 from .study import simulate as simulate
 from .study import stress_test as stress_test
+
+__version__: str

@@ -39,12 +39,14 @@ from jaxfcf.core.regression.first_stage import first_stage_statistic
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.validation import require_count, require_flag, require_instance
 from jaxfcf.errors import InputError
+from jaxfcf.runtime import exportable
 from jaxfcf.runtime.precision import KeepsPrecision, compiled, is_concrete
 from jaxfcf.wording import Message
 
 By = Literal["unit", "time"] | Int[ArrayLike, "*cells"] | None
 
 
+@exportable
 class Fit(KeepsPrecision, eqx.Module):
     """The result of `fit`: a pytree, so it passes through jit, vmap and grad.
 
