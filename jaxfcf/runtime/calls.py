@@ -15,7 +15,7 @@ from jaxfcf.runtime.compiler import compiler_options, outside_any_trace
 from jaxfcf.runtime.editions import as_cached, forget_library_traces
 from jaxfcf.runtime.interpreter import Account, interpret, interpreter_works
 from jaxfcf.runtime.operations import UnknownParameter
-from jaxfcf.runtime.settings import while_calling, while_tracing
+from jaxfcf.runtime.settings import also_in_derivatives, while_calling, while_tracing
 from jaxfcf.runtime.snapshots import Snapshot, holds_user_code, parts
 from jaxfcf.runtime.unstable import fell_back
 
@@ -78,7 +78,7 @@ class Call:
                 # The compiler lays a kernel out. A batch keeps the sharding that vmap gave it.
                 return jax.sharding.auto_axes(self._nested, out_sharding=jax.P())(*leaves)
             if not outside_any_trace():
-                return self._nested(*leaves)
+                return also_in_derivatives(self._nested)(*leaves)
             if _may_interpret(leaves) and not (account := account_of(*self._key)).closed:
                 traced = self._nested.trace(*leaves)
                 try:

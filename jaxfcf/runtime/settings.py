@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 
 from jaxfcf.runtime.unstable import lookup
@@ -21,6 +22,7 @@ _WHILE_CALLING = {
     "disable_jit": False,  # step by step, a fit would compile thousands of programs
     "debug_nans": False,  # NaN marks what is missing, and infinity the normal distribution
     "debug_infs": False,
+    "debug_key_reuse": False,  # all doses and dates share a bootstrap's draws
 }
 
 
@@ -49,3 +51,17 @@ def while_tracing() -> contextlib.AbstractContextManager:
 def while_calling() -> contextlib.AbstractContextManager:
     """Without the aids to debugging that would stop a sound fit."""
     return _set(_WHILE_CALLING)
+
+
+def also_in_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose rules of differentiation may mix types. JAX traces those after the call."""
+    if getattr(jax.config, "jax_numpy_dtype_promotion", "standard") == "standard":
+        return function
+    lenient = eqx.filter_custom_jvp(function)
+
+    @lenient.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        with while_tracing():
+            return eqx.filter_jvp(function, primals, tangents)
+
+    return lenient

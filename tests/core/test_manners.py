@@ -95,6 +95,20 @@ def test_no_setting_of_jax_changes_an_answer():
         assert_close(*pair)
 
 
+def test_a_gradient_under_strict_promotion():
+    """A rule of differentiation is traced later than its kernel, and so outside its settings."""
+
+    @jax.custom_jvp
+    def tripled(x):
+        return 3 * x
+
+    tripled.defjvp(lambda primals, tangents: (tripled(*primals), np.int32(3) * tangents[0]))
+    kernel = compiled()(lambda x, count: (tripled(x) * count, count))
+    with jax.numpy_dtype_promotion("strict"):
+        inner = jax.jit(lambda x: kernel(x, np.int32(2))[0])
+        assert jax.grad(inner)(np.float64(1)) == 6
+
+
 @pytest.mark.parametrize("route", ["0", "1"], ids=["numpy", "compiled"])
 def test_an_extreme_scale_gives_the_scaled_error_or_none(route, monkeypatch):
     monkeypatch.setenv(calls.VARIABLE, route)
