@@ -34,7 +34,6 @@ def factors_in_turn(
     def quick(x: Array) -> Factors:
         assert isinstance(source, PCA)
         factors, trusted = lanczos.quick_factors(source, x, source.width(x.shape), retry=False)
-        factors = dataclasses.replace(factors, converged=jnp.asarray(True))
         return loops.cond(trusted, lambda: factors, lambda: plain(x))
 
     found = in_turn_under_vmap(plain, quick, x) if lanczos.applies(source, x.shape) else plain(x)

@@ -14,6 +14,7 @@ from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.method import factor_panels, find_factors, solve
+from jaxfcf.core.numerics.linalg import rearranged
 from jaxfcf.core.plan import Plan, leading_only
 from jaxfcf.core.regression.solvers import exactly, sharing_columns
 from jaxfcf.core.sample import Sample
@@ -26,6 +27,11 @@ class PaddedFit(Fit):
     """A narrow fit that shows the layout of `fit` under jit: zeros up to `max_rank`."""
 
     full_width: int = eqx.field(static=True, kw_only=True)
+    balanced: bool = eqx.field(static=True, kw_only=True)
+
+    @property
+    def _known_balanced(self) -> bool:
+        return self.balanced
 
     def _padded(self, columns: Float[Array, "*rows _width"]) -> Float[Array, "*rows _full"]:
         missing = self.full_width - columns.shape[-1]
@@ -88,12 +94,12 @@ def _is_balanced(sample: Sample, estimator: Estimator) -> bool:
 
 def stored(sample: Sample) -> Sample:
     """The sample, copied once, with its axes in the order that a fit reads them."""
+    copy = jax.lax.optimization_barrier(sample._replace(controls=None))
     if sample.controls is None:
-        return jax.lax.optimization_barrier(sample)
-    copy = jax.lax.optimization_barrier(
-        sample._replace(controls=jnp.moveaxis(sample.controls, 2, 0))
+        return copy
+    return copy._replace(
+        controls=jnp.moveaxis(rearranged(jnp.moveaxis(sample.controls, 2, 0)), 0, 2)
     )
-    return copy._replace(controls=jnp.moveaxis(copy.controls, 0, 2))
 
 
 @compiled("plan", "retry")
@@ -115,5 +121,7 @@ def quick_fits(
     for estimator in estimators:
         model, halves = solve(sample, estimator, plan, found)
         trusted &= model.trusted
-        fits.append(PaddedFit(model, halves, several_units, full_width=full_width))
+        fits.append(
+            PaddedFit(model, halves, several_units, full_width=full_width, balanced=plan.balanced)
+        )
     return trusted, fits  # type: ignore[return-value]

@@ -113,3 +113,10 @@ def test_only_a_control_that_all_units_share_leaves_x(gap):
         without_shared_controls(x, controls), np.where(np.arange(15) < 5, 0, x)
     )
     np.testing.assert_array_equal(without_shared_controls(x, controls[:, :, 2:]), x)
+
+
+def test_standardised_factors_do_not_depend_on_the_units_of_measure():
+    x = panel(30, 40, False).astype(np.float32)
+    extras = jax.jit(lambda x: extra_factors(x, True, 2).values)
+    for unit in (2.0**-70, 2.0**70):  # powers of two round nothing, and their squares do not fit
+        np.testing.assert_array_equal(extras(np.float32(unit) * x), extras(x))

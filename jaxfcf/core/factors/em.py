@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.numerics import loops
@@ -34,6 +35,7 @@ class Common(NamedTuple):
 
 
 Decompose = Callable[[Panel], Common]
+Found = TypeVar("Found")
 
 
 class Filled(NamedTuple):
@@ -50,14 +52,53 @@ def fill_by_em(
     It stops when ‖C − C_previous‖² ≤ 1e-6 ‖C_previous‖², and does not start if nothing is missing.
     x is zero where it is not `seen`. `decompose` must be a pytree that holds all its arrays.
     """
-    periods, series = x.shape
-    means = divide(x.sum(axis=0), seen.sum(axis=0, dtype=x.dtype))
-    zeros = (jnp.zeros(shape, x.dtype) for shape in ((periods, width), (width, series)))
-    start = Common(*zeros, means, jnp.ones_like(means))  # type: ignore[call-arg]
-    problem = (x, start, missing, decompose)
+    problem = (x, _at_means(x, seen, width), missing, decompose)
     end, iterations, converged = _iterate(max_iterations, *jax.lax.stop_gradient(problem))
     end = _with_derivative(max_iterations, end, iterations, *problem)
     return Filled(end.fill(x, missing), iterations, converged)
+
+
+def decompose_by_em(
+    x: Panel,
+    seen: Mask,
+    missing: Mask,
+    decompose: Callable[[Panel], tuple[Common, Found]],
+    blank: Found,
+    width: int,
+    max_iterations: int,
+) -> tuple[Found, Bool[Array, ""]]:
+    """What `decompose` finds in the panel that `fill_by_em` gives, and whether EM converged.
+
+    That is one more step of the same loop, so the program holds `decompose` once. It has no
+    derivative. `blank` has the shapes of what is found.
+    """
+
+    def step(state: tuple) -> tuple:
+        _, previous, before, count, excess, *_ = state
+        common, found = decompose(previous.fill(x, missing, before))
+        after, goes_on = common.product(), (count < max_iterations) & (excess > 0)
+        return goes_on, common, after, count + 1, _excess(before, after), found, excess <= 0
+
+    start = (_at_means(x, seen, width), *_before_any_step(x, missing), blank)
+    end = loops.while_loop(lambda state: state[0], step, (np.True_, *start, np.False_))
+    return end[-2], end[-1]
+
+
+def _at_means(x: Panel, seen: Mask, width: int) -> Common:
+    periods, series = x.shape
+    means = divide(x.sum(axis=0), seen.sum(axis=0, dtype=x.dtype))
+    values, loadings = (jnp.zeros(shape, x.dtype) for shape in ((periods, width), (width, series)))
+    return Common(values, loadings, means, jnp.ones_like(means))
+
+
+def _before_any_step(x: Panel, missing: Mask) -> tuple[Panel, Int[Array, ""], Float[Array, ""]]:
+    """The common component, the count of steps, and an excess that is positive if one is due."""
+    return jnp.zeros_like(x), jnp.zeros((), jnp.int32), missing.any().astype(x.dtype)
+
+
+def _excess(before: Panel, after: Panel) -> Float[Array, ""]:
+    """Positive until EM has converged. An infinite cell makes it NaN, which ends the loop too."""
+    return jnp.sum((after - before) ** 2 - TOLERANCE * before**2)
 
 
 def _iterate(
@@ -67,13 +108,12 @@ def _iterate(
         previous, before, count, _ = state
         common = decompose(previous.fill(x, missing, before))
         after = common.product()
-        return common, after, count + 1, jnp.sum((after - before) ** 2 - TOLERANCE * before**2)
+        return common, after, count + 1, _excess(before, after)
 
-    # An infinite cell makes the excess NaN, which ends the loop without convergence.
     end, _, count, excess = loops.while_loop(
         lambda state: (state[2] < limit) & (state[3] > 0),
         step,
-        (start, jnp.zeros_like(x), jnp.zeros((), jnp.int32), missing.any().astype(x.dtype)),
+        (start, *_before_any_step(x, missing)),
     )
     return end, count, excess <= 0
 

@@ -140,8 +140,10 @@ def quick_factors(
     usable, everywhere = jnp.asarray(True), jnp.ones(len(x), bool)
     if source.standardize:
         x, centre, scale = scaled(x, everywhere)
-        # A constant series has a scale of at most the rounding of its mean.
-        usable = jnp.all(scale > 32 * len(x) * jnp.finfo(x.dtype).eps * jnp.abs(centre))
+        # A constant series has a scale of at most the rounding of its mean. Squares may overflow.
+        limits = jnp.finfo(x.dtype)
+        least = 32 * len(x) * limits.eps * jnp.abs(centre) + limits.tiny**0.5 / limits.eps
+        usable = jnp.all((scale > least) & (scale < jnp.inf))
     x = stored_for_gram(x)
     gram = _symmetric_product(x if x.shape[0] <= x.shape[1] else x.T)
     periods, series = (jnp.asarray(length, x.dtype) for length in x.shape)
@@ -163,6 +165,8 @@ def quick_factors(
     if isinstance(source.rank, AbstractRatioRule):
         limit = source.rank.limit(Spectrum(eigenvalues, periods, series, x))
     found = (values, leading.rank, everywhere, jnp.asarray(True), x, loadings, loadings)
-    factors = Factors(*found, constant=False, eigenvalues=eigenvalues, max_rank=limit)
+    factors = Factors(
+        *found, constant=False, eigenvalues=eigenvalues, max_rank=limit, converged=jnp.asarray(True)
+    )
     trusted = leading.certain & usable & jnp.isfinite(jnp.trace(gram))
     return (with_constant(factors) if source.has_constant else factors), trusted

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.factors import tridiagonal
 from jaxfcf.core.factors.eigen import Gram, descending_eigenpairs, leading_eigenvectors
-from jaxfcf.core.factors.em import Common, Mask, Panel, fill_by_em
+from jaxfcf.core.factors.em import Common, Mask, Panel, decompose_by_em, fill_by_em
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.rank_ratios import GrowthRatio
 from jaxfcf.core.factors.source import (
@@ -21,7 +21,7 @@ from jaxfcf.core.factors.source import (
     with_constant,
 )
 from jaxfcf.core.numerics.guarded import divide, root
-from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
+from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, stored
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message
@@ -44,13 +44,8 @@ def smaller_gram(x: Panel) -> Gram:
 
 
 def stored_for_gram(x: Panel) -> Panel:
-    """x, written to memory along its longer axis, which makes `smaller_gram` much quicker.
-
-    It is flat at the barrier, or the compiler would keep whichever layout spares it a copy.
-    """
-    if x.shape[0] > x.shape[1]:
-        return stored_for_gram(x.T).T
-    return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
+    """x, written to memory along its longer axis, which makes `smaller_gram` much quicker."""
+    return stored(x) if x.shape[0] <= x.shape[1] else stored(x.T).T
 
 
 def _trends(values: Float[Array, "periods width"]) -> Float[Array, " width"]:
@@ -78,6 +73,12 @@ def scores_and_loadings(
     return values, barrier(barrier(values.T) @ x).T / periods
 
 
+class _Chosen(NamedTuple):
+    vectors: Float[Array, "size width"]
+    rank: Int[Array, ""]
+    spectrum: Spectrum
+
+
 def _chosen_vectors(
     x: Panel,
     periods: Float[Array, ""],
@@ -85,7 +86,7 @@ def _chosen_vectors(
     width: int,
     choose: Choose,
     leading: int | None,
-) -> tuple[Float[Array, "size width"], Int[Array, ""], Spectrum]:
+) -> _Chosen:
     gram = smaller_gram(x)
     if leading is not None and tridiagonal.applies(len(gram), leading, gram.dtype):
         eigenvalues, vectors = tridiagonal.leading_eigenpairs(gram, leading)
@@ -94,7 +95,7 @@ def _chosen_vectors(
     spectrum = Spectrum(eigenvalues / (periods * series), periods, series, jax.lax.stop_gradient(x))
     rank = choose(spectrum).astype(jnp.int32)
     kept = jnp.arange(width) < rank
-    return leading_eigenvectors(gram, eigenvalues, vectors, kept), rank, spectrum
+    return _Chosen(leading_eigenvectors(gram, eigenvalues, vectors, kept), rank, spectrum)
 
 
 def principal_components(
@@ -115,21 +116,23 @@ def principal_components(
     return Components(*scores_and_loadings(x, vectors, periods), rank, spectrum)
 
 
-def _moments(x: Panel, seen: Mask) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
-    """Each series' mean and standard deviation, which is zero if it is mere rounding."""
-    count = seen.sum(axis=0, dtype=x.dtype)
-    mean = divide(jnp.where(seen, x, 0).sum(axis=0), count)
-    spread = root(divide(jnp.sum(jnp.where(seen, x - mean[None], 0) ** 2, axis=0), count))
-    # A long sum of one number can round by more than any bound that is safe for the spread.
-    varies = jnp.where(seen, x, -jnp.inf).max(axis=0) > jnp.where(seen, x, jnp.inf).min(axis=0)
-    varies &= spread > 32 * jnp.finfo(x.dtype).eps * jnp.abs(mean)
-    return mean, jnp.where(varies, spread, 0)
+def _varying(x: Panel, seen: Mask) -> tuple[Panel, Bool[Array, " series"]]:
+    """x over each series' range, so that no square overflows, and which vary beyond rounding."""
+    fixed = jax.lax.stop_gradient(x)
+    span = jnp.where(seen, fixed, -jnp.inf).max(axis=0) - jnp.where(seen, fixed, jnp.inf).min(
+        axis=0
+    )
+    x = jnp.where(seen, x, 0) / jnp.where(span > 0, span, 1)[None]
+    fixed, count = jax.lax.stop_gradient(x), jnp.maximum(seen.sum(axis=0, dtype=x.dtype), 1)
+    mean = fixed.sum(axis=0) / count
+    spread = jnp.sqrt(jnp.sum(jnp.where(seen, fixed - mean[None], 0) ** 2, axis=0) / count)
+    return x, (span > 0) & (spread > 32 * jnp.finfo(x.dtype).eps * jnp.abs(mean))
 
 
-def standardised(x: Panel, seen: Mask) -> tuple[Panel, Bool[Array, " series"]]:
-    """Each series at mean 0 and variance 1 over its seen cells, and which series vary at all."""
-    mean, spread = _moments(x, seen)
-    return divide(jnp.where(seen, x - mean[None], 0), spread[None]), spread > 0
+def standardised(x: Panel, dates: Bool[Array, " periods"]) -> tuple[Panel, Bool[Array, " series"]]:
+    """Each series at mean 0 and variance 1 over these dates, and which series vary at all."""
+    x, varies = _varying(x, jnp.broadcast_to(dates[:, None], x.shape))
+    return scaled(jnp.where(varies[None], x, 0), dates)[0], varies
 
 
 def scaled(
@@ -171,15 +174,36 @@ class _Decomposition(eqx.Module):
         data = self._scaled(x)[0]
         return data, principal_components(data, *self._settings(x))
 
-    def __call__(self, x: Panel) -> Common:
-        """The projection of x on its leading eigenvectors."""
+    def step(self, x: Panel) -> tuple[Common, _Chosen]:
+        """The projection of x on its leading eigenvectors, and how they were chosen."""
         data, centre, scale = self._scaled(x)
-        vectors = _chosen_vectors(data, *self._settings(x))[0]
+        chosen = _chosen_vectors(data, *self._settings(x))
         # Reverse mode computes each step twice, and rounding must not flip a sign in between.
-        vectors = jnp.where(_trends(vectors)[None] < 0, -vectors, vectors)
+        vectors = chosen.vectors
+        if self.leading is None:
+            vectors = jnp.where(_trends(vectors)[None] < 0, -vectors, vectors)
         if x.shape[0] <= x.shape[1]:
-            return Common(vectors, vectors.T @ data, centre, scale)
-        return Common(data @ vectors, vectors.T, centre, scale)
+            return Common(vectors, vectors.T @ data, centre, scale), chosen
+        return Common(data @ vectors, vectors.T, centre, scale), chosen
+
+    def __call__(self, x: Panel) -> Common:
+        return self.step(x)[0]
+
+    def after_em(
+        self, x: Panel, seen: Mask, max_iterations: int
+    ) -> tuple[Panel, Components, Bool[Array, ""]]:
+        """`components` of x once it is filled, and whether EM converged."""
+        missing, size = self.cells & ~seen, min(x.shape)
+        if self.leading is None:
+            x, _, converged = fill_by_em(x, seen, missing, self, self.width, max_iterations)
+            return *self.components(x), converged
+        spectrum = Spectrum(jnp.zeros(size, x.dtype), *self._settings(x)[:2], x)  # type: ignore[call-arg]
+        blank = _Chosen(jnp.zeros((size, self.width), x.dtype), jnp.zeros((), jnp.int32), spectrum)
+        (vectors, rank, spectrum), converged = decompose_by_em(
+            x, seen, missing, self.step, blank, self.width, max_iterations
+        )
+        parts = scores_and_loadings(spectrum.data, vectors, spectrum.periods)
+        return spectrum.data, Components(*parts, rank, spectrum), converged
 
 
 class PCA(AbstractFactorSource):
@@ -262,23 +286,23 @@ class PCA(AbstractFactorSource):
         choose: Choose,
     ) -> Factors:
         seen = jnp.ones(x.shape, bool) if complete else ~jnp.isnan(x)
+        finite = ~jnp.isinf(x).any()
         if self.standardize:
-            seen &= _moments(x, seen)[1][None] > 0
-        data, converged = jnp.where(seen, x, 0), None
+            x, varies = _varying(x, seen)
+            seen &= varies[None]
+        data, converged = jnp.where(seen, x, 0), jnp.asarray(True)
         available, series = seen.any(axis=1), seen.any(axis=0)
         decompose = _Decomposition(
             available, series, choose, width, self._leading, self.standardize
         )
-        if not complete:
-            missing = decompose.cells & ~seen
-            data, _, converged = fill_by_em(
-                data, seen, missing, decompose, width, self.max_iterations
-            )
-        data, (values, loadings, rank, spectrum) = decompose.components(data)
-        if not complete:
+        if complete:
+            data, (values, loadings, rank, spectrum) = decompose.components(data)
+        else:
+            data, found, converged = decompose.after_em(data, seen, self.max_iterations)
+            values, loadings, rank, spectrum = found
             # Such a date's factors would be whatever EM started from.
             available &= seen.sum(axis=1) >= jnp.minimum(rank, series.sum())
-        finite = jnp.isfinite(spectrum.eigenvalues[0]) & ~jnp.isinf(x).any()
+        finite &= jnp.isfinite(spectrum.eigenvalues[0])
         eigenvalues = spectrum.eigenvalues
         if self._leading is not None:  # the compiler drops this, unless the user asks for them
             all_of_them = descending_eigenpairs(smaller_gram(data))[0]

@@ -158,6 +158,6 @@ def _correlation_eigenvalues(spectrum: Spectrum) -> tuple[Float[Array, " size"],
     # An empty date looks like an observed row of zeros, so only their number matters.
     zero = jnp.all(data == 0, axis=1)
     empty = zero & (jnp.cumsum(zero, dtype=data.dtype) <= len(data) - spectrum.periods)
-    scaled, varies = standardised(data, jnp.broadcast_to(~empty[:, None], data.shape))
+    scaled, varies = standardised(data, ~empty)
     ascending = jnp.linalg.eigvalsh(smaller_gram(scaled)) / spectrum.periods
     return jnp.maximum(ascending[::-1], 0), varies.sum(dtype=data.dtype)

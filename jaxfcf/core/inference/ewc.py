@@ -12,6 +12,10 @@ from jaxfcf.core.inference.scores import TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance, Projections
 from jaxfcf.core.numerics.guarded import divide
 
+Cosines = Float[Array, "#rows _count periods"]
+
+_MOST_AT_ONCE = 2**16  # entries of a matrix of all cosines
+
 
 class AbstractCosineVariance(AbstractVariance):
     """Var(Σ_t s_t) = (2/ν) Σ_{j=1..ν} [Σ_t s_t cos(π j (t − ½)/T)]², on ν degrees of freedom."""
@@ -35,8 +39,8 @@ class AbstractCosineVariance(AbstractVariance):
     ) -> Float[Array, " units"]:
         """A cosine sees centred scores only as far as it varies over the unit's dates."""
 
-        def variation(cosine: Float[Array, "#units periods"]) -> Float[Array, " units"]:
-            return _row_products(weights, cosine**2) - _row_products(weights, cosine) ** 2
+        def variation(cosines: Cosines) -> Float[Array, "units _count"]:
+            return _row_products(weights, cosines**2) - _row_products(weights, cosines) ** 2
 
         used = cosine_weights(time.observed, weights.dtype)
         return jnp.sum(used * _each_cosine(variation, time, used.shape[1]), axis=1)
@@ -70,8 +74,8 @@ def _dates_for_cosines(count: int) -> int:
 
 
 def cosine_projections(time: TimeScores, count: int) -> Float[Array, "rows count"]:
-    """Σ_t scores_t cos(π j (t − ½)/T) for `count` values of j, without a matrix of all cosines."""
-    return _each_cosine(lambda cosine: _row_products(time.scores, cosine), time, count)
+    """Σ_t scores_t cos(π j (t − ½)/T) for `count` values of j."""
+    return _each_cosine(lambda cosines: _row_products(time.scores, cosines), time, count)
 
 
 def cosine_phase(
@@ -95,14 +99,23 @@ def _skipped(time: TimeScores) -> Float[Array, "#rows 1"] | int:
 
 
 def _each_cosine(
-    function: Callable[[Array], Array], time: TimeScores, count: int
+    function: Callable[[Cosines], Array], time: TimeScores, count: int
 ) -> Float[Array, "rows count"]:
+    """`function` of all cosines at once, or of one at a time if they would take much memory."""
     phase, skipped = cosine_phase(time.observed, time.scores.dtype), _skipped(time)
-    at = jax.checkpoint(lambda order: function(jnp.cos((skipped + order) * phase)))
-    return jax.lax.map(at, jnp.arange(1, count + 1, dtype=phase.dtype)).T
+
+    def at(orders: Float[Array, " _count"]) -> Array:
+        return function(jnp.cos((skipped + orders[None])[:, :, None] * phase[:, None]))
+
+    orders = jnp.arange(1, count + 1, dtype=phase.dtype)
+    if count * phase.size <= _MOST_AT_ONCE:
+        return at(orders)
+    return jax.lax.map(jax.checkpoint(at), orders[:, None])[:, :, 0].T
 
 
 def _row_products(
-    series: Float[Array, "rows periods"], cosine: Float[Array, "#rows periods"]
-) -> Float[Array, " rows"]:
-    return series @ cosine[0] if len(cosine) == 1 else jnp.sum(series * cosine, axis=1)
+    series: Float[Array, "rows periods"], cosines: Cosines
+) -> Float[Array, "rows _count"]:
+    if len(cosines) == 1:
+        return series @ cosines[0].T
+    return jnp.sum(series[:, None] * cosines, axis=2)

@@ -84,6 +84,24 @@ def _orthonormalise_jvp(primals: tuple, tangents: tuple) -> tuple[Orthonormal, O
     return found, Orthonormal(*moved)  # type: ignore[arg-type]
 
 
+def rearranged(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A view of a stored array, such as its transpose, copied with the last axis contiguous.
+
+    It is flat at the barrier, or the compiler would keep whichever layout spares it the copy.
+    """
+    return jax.lax.optimization_barrier(values.ravel()).reshape(values.shape)
+
+
+def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The same values, computed once and written to memory with the last axis contiguous."""
+    return rearranged(jax.lax.optimization_barrier(values))
+
+
+def column_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
+    """As a product. A CPU would run `sum`, and all the work that leads to it, down the columns."""
+    return jnp.ones(len(matrix), matrix.dtype) @ matrix
+
+
 def column_lengths(columns: Float[Array, "*columns length"]) -> Float[Array, "*columns"]:
     """Euclidean lengths, for comparisons only: no gradient flows through them."""
     return jnp.sqrt(jnp.sum(jax.lax.stop_gradient(columns) ** 2, axis=-1))
