@@ -67,6 +67,7 @@ nav:
           - reference/arrays.md
           - reference/settings.md
           - reference/studies.md
+      - upgrading.md
       - bibliography.md
   - Evidence:
       - coverage.md

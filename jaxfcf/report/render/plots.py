@@ -20,6 +20,7 @@ from jaxfcf.report.render import canvas
 from jaxfcf.report.render.answers import Answers
 from jaxfcf.report.render.canvas import COLOURS, GREY, INK, MOST_NAMED, ROW_HEIGHT
 from jaxfcf.report.render.forest import draw_forest
+from jaxfcf.report.render.neighbours import draw_neighbours
 from jaxfcf.report.render.summary import options_by
 
 _STRIP = 0.17  # the share of the height that the histogram of doses takes
@@ -184,6 +185,15 @@ def _baselines(drawing: _Drawing) -> Axes:
     return draw_forest(drawing.axes(2.6), rows, own, label)
 
 
+def _robustness(drawing: _Drawing) -> Axes:
+    for name in drawing.options:
+        require_choice("An option of the robustness plot", name, ("level",))
+    rows = drawing.rows(drawing.result.robustness())
+    own = drawing.rows(drawing.result.ame(**drawing.options)).iloc[0]
+    rows = rows[rows["of"] == drawing.panel.treatment_name].dropna(subset="estimate")
+    return draw_neighbours(drawing.axes(2.6), rows, own, drawing.effect)
+
+
 def _by_unit(drawing: _Drawing) -> Axes:
     if drawing.options.pop("by", None) is not None or drawing.options.get("contrast"):
         raise InputError('The plot of units takes no groups. Use plot("group", by=...), or where=.')
@@ -326,6 +336,7 @@ KINDS: dict[str, Callable[[_Drawing], Axes]] = {
     "curve": _curve,
     "horizon": _by_horizon,
     "baselines": _baselines,
+    "robustness": _robustness,
     "scree": _scree,
     "factors": _factors,
 }
