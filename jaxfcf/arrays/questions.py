@@ -81,6 +81,11 @@ class Fit(KeepsPrecision, eqx.Module):
     several_units: bool | None = eqx.field(static=True)  # None if only compiled code can tell
 
     @property
+    def _known_balanced(self) -> bool:
+        """Whether compiled code may assume that every cell is observed."""
+        return False
+
+    @property
     def rank(self) -> Int[Array, ""]:
         """The number of factors, not counting a constant one."""
         return self.model.factors.rank
@@ -266,6 +271,8 @@ def _estimate(
 ) -> Any:
     require_instance("variance", variance, AbstractVariance, 'EWC() or HAC("qs")')
     averaging = checked_averaging(fit.model, by, options, isinstance(variance, Clustered))
+    if fit._known_balanced and by is None:
+        averaging = dataclasses.replace(averaging, same_dates=True)
     groups, count = checked_groups(fit.model, by)
     spread = averaging.by != "unit" and averaging.scope == "population"
     weights, several_units = averaging.unit_weights, fit.several_units
