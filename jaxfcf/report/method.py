@@ -84,14 +84,18 @@ def prepared(panel: Panel, method: Method) -> tuple[Panel, Estimator, dict[int, 
     bases = _bases(Polynomial(1) if chooses_degree else basis, panel, slopes)
     source = _with_groups(factors, panel)
     estimator = Estimator(bases, source, selection, correction, augment=augment, slopes=slopes)
-    samples = samples_of(panel, intercept)
-    if has_no_factors(factors, augment):  # holes in series that are not used must cost no date
-        samples = {horizon: sample._replace(x=None) for horizon, sample in samples.items()}
-    samples = {horizon: estimator.prepared(sample) for horizon, sample in samples.items()}
+    samples = prepared_samples(panel, estimator, intercept)
     if chooses_degree:
         estimator, note = _with_chosen_degree(estimator, samples[main_horizon(samples)], panel)
         notes.append(note)
     return panel, estimator, samples, notes
+
+
+def prepared_samples(panel: Panel, estimator: Estimator, intercept: bool) -> dict[int, Sample]:
+    samples = samples_of(panel, intercept)
+    if has_no_factors(estimator.factors, estimator.augment):  # x's holes must then cost no date
+        samples = {horizon: sample._replace(x=None) for horizon, sample in samples.items()}
+    return {horizon: estimator.prepared(sample) for horizon, sample in samples.items()}
 
 
 def _bases(given: Any, panel: Panel, slopes: Slopes) -> Any:

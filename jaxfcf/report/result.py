@@ -35,7 +35,7 @@ from jaxfcf.report.cautions import cautions
 from jaxfcf.report.diagnostics import diagnose
 from jaxfcf.report.dynamics import Dynamics
 from jaxfcf.report.factors import factor_frame, loading_frame
-from jaxfcf.report.method import has_no_factors
+from jaxfcf.report.method import has_no_factors, prepared_samples
 from jaxfcf.report.omissions import BEFORE_LAGS, describe_omissions, left_out
 from jaxfcf.report.ranks import rank_table, table_of_components
 from jaxfcf.report.render.markup import Text
@@ -411,8 +411,12 @@ class Result(KeepsPrecision):
             >>> result.robustness()["neighbour"][0]
             'half-panel jackknife'
         """
-        settings = (self._estimator, self.variance, self._intercept)
-        return (self._checks or Checks(self._panel, self.fits, *settings)).frame(self._by_horizon)
+        if (checks := self._checks) is None:
+            with array_level():
+                samples = prepared_samples(self._panel, self._estimator, self._intercept)
+            settings = (self._estimator, self.variance, self._intercept, samples)
+            checks = Checks(self._panel, self.fits, *settings)
+        return checks.frame(self._by_horizon)
 
     def baselines(self, *, level: float | None = None, treatment: By = None) -> pd.DataFrame:
         """The overall marginal effect by seven estimators, on this result's cells and basis.
