@@ -47,6 +47,7 @@ class Robustness(NamedTuple):
     extra_count: int
 
 
+@np.errstate(all="ignore")  # a neighbour that cannot be computed is NaN
 def robustness(
     samples: Mapping[int, Sample],
     fits: Mapping[int, Fit],

@@ -70,13 +70,17 @@ class Comparison(NamedTuple):
     path_se: Scalar  # the paper's
 
 
-@compiled()
 def compare_fits(paper: Fit, augmented: Fit) -> Comparison:
-    """Both fits must use the same cells."""
+    """Both fits must use the same cells. Its questions are traced once, for the user's too."""
     if len(paper.model.design.doses) > 1:  # their paths are left to the test by date
         own, rival = paper.ame(), augmented.ame()
-        return Comparison(own, rival, delta(operator.sub, own, rival), *jnp.zeros(3))
+        return Comparison(own, rival, delta(operator.sub, own, rival), *np.zeros(3))
     overall, path = ([fit.ame(by) for fit in (paper, augmented)] for by in (None, "time"))
+    return _compared(overall, path)
+
+
+@compiled()
+def _compared(overall: list[Estimate], path: list[Estimate]) -> Comparison:
     difference, gaps = (delta(operator.sub, *pair) for pair in (overall, path))
     known = ~jnp.isnan(gaps.se)
     shares = divide(known.astype(gaps.se.dtype), known.sum(dtype=gaps.se.dtype))

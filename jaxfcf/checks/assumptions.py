@@ -60,7 +60,7 @@ def misses_constant_effect(model: Model) -> bool:
     if share < _NEARLY_CENTRED or share > SPANS_CONSTANT:
         return share < _NEARLY_CENTRED
     observed, residuals = np.asarray(model.observed), np.asarray(model.regression.residuals)
-    term = np.asarray((model.instruments or model.regressors).terms[0])
+    term = np.asarray(model.design.moments.terms)[0]
     moments = np.sum(_standardised(residuals, observed) * _standardised(term, observed), axis=0)
     moments = moments[observed.any(axis=0)]
     return bool(abs(moments.sum()) > _CLEAR_T * np.sqrt(len(moments)) * moments.std())
@@ -79,7 +79,7 @@ def constant_effect(model: Model) -> Iterator[Message]:
 
 def dose_left(model: Model) -> float:
     """The share of the median unit's variance of the dose that the factors do not absorb."""
-    observed, dose = np.asarray(model.observed), np.asarray(model.dose, float)
+    observed, dose = np.asarray(model.observed), np.asarray(model.design.doses, float)[0]
     factors, extras = np.asarray(model.factors.values, float), model.extras
     extras = factors[:, :0] if extras is None else np.asarray(extras)
     counts = (
@@ -126,7 +126,7 @@ def switches_on(dose: Cells, observed: Mask) -> bool:
 
 def few_extras(model: Model) -> Iterator[Message]:
     """One series has no panel of doses, which is no surprise."""
-    if len(model.dose) > 1 and (count := _typical_extras(model)) < _ENOUGH_EXTRAS:
+    if len(model.observed) > 1 and (count := _typical_extras(model)) < _ENOUGH_EXTRAS:
         yield Message(
             "The panel has room for only {count} of the usual {most} extra factors: each takes "
             "four units, and a few dates. Shocks beyond those can still bias the effect. Add "
@@ -138,12 +138,17 @@ def few_extras(model: Model) -> Iterator[Message]:
 
 def _typical_extras(model: Model) -> int:
     """The number of extra factors in the median usable unit."""
-    return int(np.median(np.asarray(model.extras_used)[np.asarray(model.usable)]))
+    return int(np.median(np.asarray(model.extras_used)[np.asarray(model.observed).any(axis=1)]))
 
 
 def trends(model: Model, y: Cells) -> Iterator[Message]:
     observed = np.asarray(model.observed)
-    series = {"outcome": np.asarray(y, float), "treatment": np.asarray(model.dose, float)}
+    series = {
+        "outcome": np.asarray(y, float),
+        "treatment": np.asarray(model.design.doses, float)[0],
+    }
+    if switches_on(series["treatment"], observed):  # it is persistent, and no trend
+        del series["treatment"]
     if names := [name for name, values in series.items() if _wanders(values, observed)]:
         yield Message(
             "The {names} {verbs} integrated. The intervals assume stationary series, and trends "

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 Cells = Float[np.ndarray, "units periods"]
 
-_LEAST_UNITS, _MOST_UNITS = 8, 1000  # the test looks at every pair
+_LEAST_UNITS, _MOST_UNITS = 8, 400  # the test looks at every pair
 
 
 class Movement(NamedTuple):

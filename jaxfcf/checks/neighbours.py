@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from jaxfcf.runtime.precision import compiled
 
 MORE_FROM_DOSES = 4
 MORE_FROM_RESIDUALS = 2
+_MOST_ENTRIES = 2**23  # a larger regression is checked on units spread evenly over the panel
 _LEAST_UNITS = 8  # with fewer, their spread is no measure of chance
 
 
@@ -110,8 +112,13 @@ class Neighbourhood:
 
     def __init__(self, written: Written, settings: Settings) -> None:
         used = np.asarray(written.scale).any(axis=1)
+        if step := used.sum() * math.prod(written.slopes.shape[1:]) // _MOST_ENTRIES:
+            rows = np.argsort(np.asarray(written.doses).std(axis=1)[:, 0])
+            used[np.delete(rows[used[rows]], np.s_[:: step + 1])] = False
         self.settings = settings
-        self.written = jax.tree.map(lambda leaf: np.asarray(leaf, float)[used], written)
+        self.written = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[used].astype(float, copy=False), written
+        )
         series = np.asarray(settings.series, float)
         self.series = series.reshape(len(series), len(used), -1)[:, used].transpose(1, 2, 0)
         self.seen = self.written.scale > 0
@@ -180,7 +187,7 @@ class Neighbourhood:
         # The halves of a dose that switches on are not alike, but lagged outcomes need the check.
         if not settings.corrected and (settings.outcome_lags or not switches):
             yield Neighbour.HALVES, self._halves()
-        if own.common:
+        if own.common and own.slopes.shape[1] < own.y.shape[1]:
             yield Neighbour.UNIT_SLOPES, dataclasses.replace(own, common=False).solution
         if (bent := self._with_next_powers()) is not None:
             yield Neighbour.POWER, bent.solution

@@ -132,7 +132,7 @@ def orthonormal(columns: Columns, beside: Columns | None = None) -> Columns:
 def components(series: Float[np.ndarray, "series periods"], count: int) -> np.ndarray:
     """The leading principal components, (count, T), of centred series brought to one length."""
     lengths = np.linalg.norm(series, axis=1, keepdims=True)
-    series = series / np.where(lengths > 0, lengths, 1)
+    series = np.nan_to_num(series / np.where(lengths > 0, lengths, 1))
     wide = series.shape[1] > len(series)
     values, vectors = np.linalg.eigh(series @ series.T if wide else series.T @ series)
     vectors = (vectors * (values > _REDUNDANT * values[-1])[None]).T[::-1][:count]

@@ -73,7 +73,7 @@ _REASONS = {
     ),
     Status.ILL_CONDITIONED: (
         "its regressors are too nearly collinear for this precision; use float64, "
-        "a smaller basis, or controls with their means taken out"
+        "a smaller basis, or controls that are rescaled, or have their means taken out"
     ),
     Status.NOT_FINITE: "its data, or the basis at its doses, are infinite or undefined",
     Status.NO_FACTORS: (

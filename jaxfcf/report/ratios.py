@@ -85,9 +85,7 @@ def peak(fit: Fit, options: Mapping[str, Any], level: float, lowest: bool = Fals
     def surely(direction: int) -> Callable[[np.ndarray], np.ndarray]:
         return lambda grid: np.min(direction * sign * np.array(slope(grid).interval(level)), axis=0)
 
-    doses_seen = np.asarray(fit.dose)
-    if doses_seen.ndim > 2:
-        doses_seen = doses_seen[..., options["treatment"]]
+    doses_seen = np.asarray(fit.model.design.doses)[options.get("treatment", 0)]
     ranges = DoseRanges(doses_seen, np.asarray(fit.observed))
     units = np.any(np.asarray(fit.observed) & options.get("where", True), axis=1)
     units &= np.asarray(options.get("unit_weights", 1)) > 0

@@ -120,7 +120,10 @@ class Checks:
             )
             for row in found.rows
         ]
-        return pd.DataFrame(rows, columns=[*names, "option"])
+        frame = pd.DataFrame(rows, columns=[*names, "option"]).astype({"moves": bool})
+        if self.named:
+            frame.insert(0, "treatment", frame["of"].where(frame["of"] != LAGS))
+        return frame
 
     def _target(self, row: Row) -> str:
         return [*self.treatments, LAGS][row.target]
@@ -163,6 +166,8 @@ class Checks:
         moved = [row for row in found.rows if row.moves]
         if not moved:
             return ""
+        if any(row.neighbour is Neighbour.HALVES for row in moved):  # its remedy includes the other
+            moved = [row for row in moved if row.neighbour is not Neighbour.EVENT_STUDY]
         row = max(
             moved, key=lambda r: (r.neighbour != Neighbour.DOSES, abs(r.difference) / r.radius)
         )
@@ -187,7 +192,8 @@ def _papers(verdict: Verdict, found: Robustness) -> str:
 
 def robustness_text(frame: pd.DataFrame) -> str:
     """The options go below the table, which they would make too wide."""
-    shown = frame.drop(columns=["option", *["of"] * (frame["of"].nunique() == 1)])
+    hidden = ["option", "treatment", *["of"] * (frame["of"].nunique() == 1)]
+    shown = frame.drop(columns=hidden, errors="ignore")
     moved = frame[frame["moves"]].drop_duplicates("neighbour")
     advice = (wrapped("- ", f"{row.neighbour}: {row.option}") for row in moved.itertuples())
     return "\n".join(["Robustness: neighbouring specifications", frame_text(shown), *advice])

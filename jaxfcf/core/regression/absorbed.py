@@ -88,6 +88,7 @@ class Absorption(eqx.Module):
     own: Own
     scale: Cells  # zero at a cell that is not in use
     one_step: bool = eqx.field(default=False, static=True)
+    most_steps: int = eqx.field(default=MOST_STEPS, static=True)
 
     def effects(self, columns: Stack) -> tuple[Stack, Bool[Array, ""]]:
         """D a, not scaled, for each scaled column, and whether the solver converged."""
@@ -131,7 +132,9 @@ class Absorption(eqx.Module):
         effects, converged = jax.lax.custom_linear_solve(
             normal,
             self._sums(columns),
-            lambda product, sums: _conjugate_gradients(product, sums, counts, self.one_step),
+            lambda product, sums: _conjugate_gradients(
+                product, sums, counts, self.one_step, self.most_steps
+            ),
             symmetric=True,
             has_aux=True,
         )
@@ -151,6 +154,7 @@ def _conjugate_gradients(
     sums: Effects,
     counts: Float[Array, "1 effects"],
     one_step: bool,
+    most_steps: int,
 ) -> tuple[Effects, Bool[Array, ""]]:
     """A solution of product(a) = sums for each row, preconditioned by the groups' sizes."""
     epsilon, inverse = jnp.finfo(sums.dtype).eps, divide(1, counts)
@@ -174,7 +178,7 @@ def _conjugate_gradients(
         last = step(start)
     else:
         last = loops.while_loop(
-            lambda now: jnp.any(now.size > 0) & (now.steps < MOST_STEPS), step, start
+            lambda now: jnp.any(now.size > 0) & (now.steps < most_steps), step, start
         )
     return last.effects, ~jnp.any(last.size > 0)
 

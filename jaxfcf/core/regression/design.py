@@ -226,6 +226,11 @@ def build_design(
     if modifiers is not None and not common:
         fixed = ~varying(modifiers, observed).all(axis=0)
         faults.append((fixed, Status.CONSTANT_MODIFIER))
+    if dtype == jnp.float32 or not balanced:  # a column whose squares vanish would seem redundant
+        own = jnp.concatenate([each for each in (controls, modifiers) if each is not None])
+        size = jnp.abs(jax.lax.stop_gradient(own)).max(axis=(1, 2), initial=0)
+        least = (float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)) ** 0.5
+        faults.append((jnp.any((size > 0) & (size < least))[None], Status.ILL_CONDITIONED))
     status = first_failure(*faults, (~sound, Status.NOT_FINITE))
 
     keys, trends = _absorbed(sample)

@@ -18,6 +18,7 @@ from jaxfcf.core.factors.roles import MOST_EXTRAS, SERIES_PER_FACTOR
 from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise
+from jaxfcf.core.regression import absorbed
 from jaxfcf.core.regression.absorbed import Absorption, Key
 from jaxfcf.core.regression.common import level_columns, other_columns
 from jaxfcf.core.regression.design import Design
@@ -28,6 +29,7 @@ Scalar = Float[Array, ""]
 Kept = Bool[Array, " width"]
 
 MOST_STEPS = 200
+_INNER_STEPS = 10  # of conjugate gradients, within a step
 _STEPS_FOR_RANK = 4  # the rule needs the spectrum only roughly
 _STEPS_FOR_DERIVATIVE = 40
 # Changes of the sum of squares, in units of the errors' variance. A change of c moves an estimate
@@ -52,15 +54,16 @@ class _Problem(NamedTuple):
 
 class _Iterate(NamedTuple):
     left: Cells  # ΛF′ plus the residuals, times `heaviest`: its components are the next factors
+    outcome: Cells  # y, less the common slopes' part and the absorbed effects so far
     squares: Scalar
     change: Scalar  # of that sum, in the last step
     stride: Scalar
     steps: Int[Array, ""]
 
     @staticmethod
-    def at(start: Cells) -> "_Iterate":
+    def at(start: Cells, outcome: Cells) -> "_Iterate":
         infinite = jnp.asarray(jnp.inf, start.dtype)
-        return _Iterate(start, infinite, infinite, jnp.ones((), start.dtype), jnp.int32(0))
+        return _Iterate(start, outcome, infinite, infinite, jnp.ones((), start.dtype), jnp.int32(0))
 
 
 class _Leg(NamedTuple):
@@ -98,7 +101,8 @@ def with_residual_factors(
     def search(state: tuple[Array, _Iterate], leg: _Leg) -> tuple[tuple[Array, _Iterate], None]:
         count, best = state
         start = jnp.where(leg.start == _BEST, best.left, starts[leg.start])
-        found = _descend(frozen, start, jnp.arange(width) < count, leg)
+        outcome = jnp.where(leg.start == _BEST, best.outcome, frozen.columns[-1])
+        found = _descend(frozen, _Iterate.at(start, outcome), jnp.arange(width) < count, leg)
         if rank is None:
             chosen = _chosen_rank(found.left, design.observed, width).astype(jnp.int32)
             count = jnp.where(leg.chooses, jnp.minimum(count, chosen), count)
@@ -106,7 +110,9 @@ def with_residual_factors(
         return (count, jax.tree.map(lambda *both: jnp.where(better, *both), found, best)), None
 
     route = _Leg(*map(jnp.asarray, zip(*legs, strict=True)))  # type: ignore[arg-type]
-    (count, best), _ = loops.scan(search, (count, _Iterate.at(starts[0])), route)
+    (count, best), _ = loops.scan(
+        search, (count, _Iterate.at(starts[0], frozen.columns[-1])), route
+    )
     kept = jnp.arange(width) < count
     left = _differentiable(problem, jnp.nan_to_num(best.left), kept)
     factors, loadings = _split(problem, left, kept)
@@ -161,48 +167,57 @@ def _by_date(loadings: Float[Array, "units width"], periods: int) -> Key:
     return Key(None, periods, loadings.T[:, :, None])
 
 
-def _step(problem: _Problem, left: Cells, kept: Kept) -> tuple[Cells, Scalar]:
-    """The next `left`, and the sum of squares of the linearised regression."""
+def _step(
+    problem: _Problem, left: Cells, outcome: Cells, kept: Kept, inner_steps: int
+) -> tuple[Cells, Cells, Scalar]:
+    """The next `left` and `outcome`, and the sum of squares of the linearised regression.
+
+    It solves for changes, which vanish at the minimum, so a rough solution does no lasting harm.
+    """
+    columns = jnp.concatenate([problem.columns[:-1], outcome[None]])
     scale, (factors, loadings) = problem.scale, _split(problem, left, kept)
     own_columns = jnp.concatenate([problem.own, factors.T[:, None] * scale[None]])
     picks = jnp.eye(len(own_columns), dtype=left.dtype)[:, len(problem.own) :]
     own, key = Own.spanning(own_columns, picks), _by_date(loadings, len(factors))
-    absorption = Absorption((*problem.keys, key), own, scale)
-    effects, _ = absorption.coefficients(problem.columns)
-    rest = problem.columns - scale[None] * absorption.spread(effects)
+    absorption = Absorption((*problem.keys, key), own, scale, most_steps=inner_steps)
+    effects, _ = absorption.coefficients(columns)
+    rest = columns - scale[None] * absorption.spread(effects)
     net = own.net(rest)
     lengths = column_lengths(problem.columns[:-1].reshape(len(net) - 1, scale.size))
     mixture = jnp.ones(1, left.dtype)  # of the columns: y − w′γ
     if len(lengths):
         mixture = orthonormalise(net.reshape(len(net), -1), lengths).combinations[-1]
     residuals = jnp.tensordot(mixture, net, 1)
-    common = own.coefficients(jnp.tensordot(mixture, rest, 1)[None])[0] @ factors.T
-    common += key.spread((mixture @ effects)[None, -key.size :])[0]
+    fitted = jnp.tensordot(mixture, rest, 1)
+    turn = key.spread((mixture @ effects)[None, -key.size :])[0]  # Λ times the factors' change
+    common = own.coefficients(fitted[None])[0] @ factors.T + turn
     # A unit that is fitted exactly says nothing of the factors, and its loadings can be huge.
     informs = jnp.sum(jnp.where(scale > 0, 1 - own.leverage, 0), axis=1, keepdims=True) > 0.5
     left = problem.heaviest * common + divide(scale, problem.heaviest) * residuals
-    return jnp.where(informs, left, 0), jnp.sum(residuals**2)
+    return jnp.where(informs, left, 0), fitted + scale * turn, jnp.sum(residuals**2)
 
 
-def _descend(problem: _Problem, start: Cells, kept: Kept, leg: _Leg) -> _Iterate:
+def _descend(problem: _Problem, start: _Iterate, kept: Kept, leg: _Leg) -> _Iterate:
     """Gauss–Newton steps, which are halved after one that made matters worse."""
-    cells, epsilon = jnp.sum(problem.scale > 0, dtype=start.dtype), jnp.finfo(start.dtype).eps
+    cells, epsilon = (
+        jnp.sum(problem.scale > 0, dtype=start.left.dtype),
+        jnp.finfo(start.left.dtype).eps,
+    )
     total = jnp.sum(problem.columns[-1] ** 2)
 
     def step(now: _Iterate) -> _Iterate:
-        left, squares = _step(problem, now.left, kept)
+        left, outcome, squares = _step(problem, now.left, now.outcome, kept, _INNER_STEPS)
         rounding = 100 * epsilon * root(squares * total) + epsilon * epsilon**0.5 * total
         change = cells * divide(jnp.maximum(jnp.abs(squares - now.squares) - rounding, 0), squares)
         worse = squares > now.squares
         stride = jnp.clip(now.stride * jnp.where(worse, 0.5, 1.5), 1 / 8, 1)
-        return _Iterate(
-            now.left + stride * (left - now.left), squares, change, stride, now.steps + 1
-        )
+        left = now.left + stride * (left - now.left)
+        return _Iterate(left, outcome, squares, change, stride, now.steps + 1)
 
     return loops.while_loop(
         lambda now: (now.change > leg.settled) & (now.steps < leg.most_steps),
         step,
-        _Iterate.at(start),
+        start,
     )
 
 
@@ -228,7 +243,10 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Cells, Cells]:
     problem, left, kept = primals
 
     def further(problem: _Problem) -> Cells:
-        step = jax.checkpoint(lambda now, _: (_step(problem, now, kept)[0], None))
+        @jax.checkpoint
+        def step(now: Cells, _: None) -> tuple[Cells, None]:
+            return _step(problem, now, problem.columns[-1], kept, absorbed.MOST_STEPS)[0], None
+
         return loops.scan(step, left, None, _STEPS_FOR_DERIVATIVE)[0]  # type: ignore[no-any-return]
 
     return left, jax.jvp(further, (problem,), (tangents[0],))[1]

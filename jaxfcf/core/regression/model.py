@@ -74,7 +74,7 @@ class Model(eqx.Module):
 
     @property
     def usable(self) -> Bool[Array, " units"]:
-        return self.regression.status == Status.OK
+        return self.regression.status == int(Status.OK)
 
     @property
     def date_weights(self) -> Cells:
