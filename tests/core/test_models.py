@@ -90,17 +90,39 @@ def test_a_curve_holds_the_absorbed_effects_and_the_other_treatment(pair):
     assert_allclose(predicted, cells[dense.seen] @ dense.coef, atol=1e-8)
 
 
-def test_scores_hold_each_outcomes_weight_in_the_regression_on_dummies(pair):
-    """With any errors in place of the residuals, the scores are the estimate's response to them.
-
-    That holds for a level too, which depends on the absorbed effects themselves.
-    """
-    fit, dense = pair
+def with_other_errors(fit, dense):
+    """With any errors in place of the residuals, the scores are the estimate's response to them."""
     errors = np.where(dense.seen, np.random.default_rng(3).normal(size=dense.seen.shape), 0)
     regression = fit.model.regression
     absorbed = dataclasses.replace(regression.absorbed, errors=errors)
     regression = dataclasses.replace(regression, residuals=errors, absorbed=absorbed)
-    fit = dataclasses.replace(fit, model=dataclasses.replace(fit.model, regression=regression))
+    return dataclasses.replace(
+        fit, model=dataclasses.replace(fit.model, regression=regression)
+    ), errors
+
+
+def test_a_units_scores_hold_what_other_units_do_to_the_absorbed_effects(pair):
+    fit, dense = pair
+    fit, errors = with_other_errors(*pair)
+    found = fit.ame("unit", fcf.HC(), scope="sample", treatment=0, at=[3]).origin.scores
+    weights = dense.slope(0)[3, dense.seen[3]].mean(axis=0) @ dense.solver
+    # Common slopes sum their error within units, and slopes by unit within dates.
+    sums = np.bincount(np.nonzero(dense.seen)[not dense.common], weights * errors[dense.seen])
+    if dense.common:
+        shares = np.bincount(np.nonzero(dense.seen)[0], weights**2) / np.sum(weights**2)
+        assert_allclose(found.units.scores[0], sums / np.sqrt(1 - shares), atol=1e-9)
+    else:
+        assert_allclose(found.time.scores[0], sums, atol=1e-9)
+
+
+def test_a_joint_test_has_no_more_freedom_than_the_clusters(pair):
+    test = pair[0].ame(None, fcf.Clustered(), cluster=("unit", "time"), contrast="equal")
+    assert test.df <= UNITS - 1
+
+
+def test_scores_hold_each_outcomes_weight_in_the_regression_on_dummies(pair):
+    """That holds for a level too, which depends on the absorbed effects themselves."""
+    (fit, errors), dense = with_other_errors(*pair), pair[1]
     level = dense.columns(dense.sample.d * [0, 1], dense.sample.modifiers)
     options = {"variance": fcf.Clustered(), "treatment": 0}
     for cells, found in [(dense.slope(0), fit.ame(**options)), (level, fit.curve(0.0, **options))]:

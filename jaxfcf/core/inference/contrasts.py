@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import betainc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.inference.clustered import Clustered
 from jaxfcf.core.inference.hac import AbstractPaperVariance
 from jaxfcf.core.inference.intervals import Inference
 from jaxfcf.core.inference.scores import Scores, TimeScores
@@ -106,6 +107,8 @@ def _test(
         statistic, upper, lower = _hotelling(rows, wald, count, sources, least)
     else:
         statistic, upper, lower = _trace_test(matrix, value, sources, least)
+    if isinstance(variance, Clustered):  # the smaller count of clusters, as for one estimate
+        lower = jnp.minimum(lower, least)
     statistic, lower = (jnp.where(count > 0, each, jnp.nan) for each in (statistic, lower))
     pvalue = betainc(lower / 2, upper / 2, lower / (lower + upper * statistic))
     return JointTest(statistic, count, lower, pvalue)
