@@ -14,7 +14,6 @@ from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.method import factor_panels, find_factors, solve
-from jaxfcf.core.numerics.linalg import rearranged
 from jaxfcf.core.plan import Plan, leading_only
 from jaxfcf.core.regression.solvers import exactly, sharing_columns
 from jaxfcf.core.sample import Sample
@@ -94,12 +93,12 @@ def _is_balanced(sample: Sample, estimator: Estimator) -> bool:
 
 def stored(sample: Sample) -> Sample:
     """The sample, copied once, with its axes in the order that a fit reads them."""
-    copy = jax.lax.optimization_barrier(sample._replace(controls=None))
     if sample.controls is None:
-        return copy
-    return copy._replace(
-        controls=jnp.moveaxis(rearranged(jnp.moveaxis(sample.controls, 2, 0)), 0, 2)
+        return jax.lax.optimization_barrier(sample)
+    copy = jax.lax.optimization_barrier(
+        sample._replace(controls=jnp.moveaxis(sample.controls, 2, 0))
     )
+    return copy._replace(controls=jnp.moveaxis(copy.controls, 0, 2))
 
 
 @compiled("plan", "retry")

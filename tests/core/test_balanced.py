@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfcf as fcf
+from jaxfcf.core.regression.absorbed import Key
+from jaxfcf.core.regression.common import regress_common
 from jaxfcf.core.regression.design import build_design
 from jaxfcf.core.regression.solvers import sharing_columns
 
@@ -49,3 +51,21 @@ def test_it_is_right_whenever_it_says_so(extras, common):
     assert not solve(d * f[:, 0], y)[-1]  # the effect is not identified
     if extras and not common:  # the exact solver would drop the extra factor, and keep the control
         assert not solve(np.broadcast_to(h[:, 0], y.shape), y)[-1]
+
+
+def test_effects_of_the_dates_are_those_of_the_exact_solver():
+    y, d, c = np.random.default_rng(1).normal(size=(3, UNITS, PERIODS))
+    f = np.c_[np.ones(PERIODS), np.sin(np.arange(PERIODS))]
+
+    @jax.jit
+    def both(d):
+        sample = fcf.Sample(y, d, None, c[:, :, None])
+        design = build_design(sample, f, np.ones(PERIODS, bool), fcf.Polynomial(1), True, True)
+        design = design.with_keys(Key(None, PERIODS))
+        return *sharing_columns(design), regress_common(design, alike=True)
+
+    found, trusted, exact = both(d)
+    assert trusted
+    for got, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(exact), strict=True):
+        assert_allclose(got, wanted, atol=1e-9)
+    assert not both(np.broadcast_to(d[0], d.shape))[1]  # the effects absorb this dose

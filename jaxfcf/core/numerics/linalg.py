@@ -84,17 +84,14 @@ def _orthonormalise_jvp(primals: tuple, tangents: tuple) -> tuple[Orthonormal, O
     return found, Orthonormal(*moved)  # type: ignore[arg-type]
 
 
-def rearranged(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A view of a stored array, such as its transpose, copied with the last axis contiguous.
-
-    It is flat at the barrier, or the compiler would keep whichever layout spares it the copy.
-    """
-    return jax.lax.optimization_barrier(values.ravel()).reshape(values.shape)
-
-
 def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The same values, computed once and written to memory with the last axis contiguous."""
-    return rearranged(jax.lax.optimization_barrier(values))
+    """The same values, computed once and written to memory with the last axis contiguous.
+
+    A barrier alone would let the compiler choose the layout, which a flat array does not have. The
+    first one keeps the flattening out of the loop that computes the values.
+    """
+    barrier = jax.lax.optimization_barrier
+    return barrier(barrier(values).ravel()).reshape(values.shape)
 
 
 def column_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"]:

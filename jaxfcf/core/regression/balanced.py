@@ -14,16 +14,15 @@ from jaxtyping import Array, Bool, Float
 from jaxfcf.core.numerics.linalg import (
     column_lengths,
     column_sums,
-    rearranged,
     redundancy_tolerance,
     stored,
     whitener,
 )
+from jaxfcf.core.regression.absorbed import Absorbed, Absorption
 from jaxfcf.core.regression.common import level_columns
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.least_squares import joined, leverage_inflation
 from jaxfcf.core.regression.regression import Regression, Shared
-from jaxfcf.core.regression.regressors import Cells
 
 Columns = Float[Array, "periods columns units"]  # the outcome is the last
 Gram = Float[Array, "columns columns #units"]
@@ -43,7 +42,8 @@ class _Moments(NamedTuple):
 def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     """The regressions, if all units have the first one's shared columns, and whether they hold.
 
-    They do if they are accurate, and the exact solver would drop the same columns.
+    They do if they are accurate, and the exact solver would drop the same columns. Common slopes
+    may have effects of the dates, and no other key.
     """
     vectors, (units, periods) = design.regressors, design.outcome.shape
     own, (shared_places, places) = level_columns(design, True), vectors.places()
@@ -51,6 +51,8 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     _, modifiers, controls, _, treated = vectors.blocks(units)
     blocks = [each for each in (modifiers, controls, treated, design.outcome[None]) if len(each)]
     coordinates, net = _netted(blocks, basis)
+    effects = net.mean(axis=2, keepdims=True) if design.keys else None  # of the dates
+    net = net if effects is None else stored(net - effects)
     # Raw moments are quicker, but cannot show that an intercept repeats a constant factor, which
     # the augmented estimator has, and the baselines have alone.
     rank, sums = vectors.factors.shape[1], (count + 1) * (len(basis) + count / 2 + 1)
@@ -62,6 +64,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
         gram, explained = gram.sum(axis=2, keepdims=True), explained.sum(axis=2, keepdims=True)
     left = jnp.sum(gram * np.eye(count, count + 1, dtype=gram.dtype)[:, :, None], axis=1)
     squares = left + explained.sum(axis=0)
+    squares += 0 if effects is None else units * jnp.sum(effects[:, :-1] ** 2, axis=0)
     # The exact solver of a unit meets the controls before the extras.
     new = left if design.common else left + explained[rank:].sum(axis=0)
     repeats = squares == 0 if raw else new <= (redundancy_tolerance(gram.dtype) / 10) ** 2 * squares
@@ -88,23 +91,29 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     coef = fitted[:, -1] + sum(response[:, k] * slopes[k, None] for k in range(count))
     moved = sum(response[None, :, k] * whitening[:, None, k] for k in range(count))
     moved = jnp.moveaxis(stored(moved), 2, 0)
-    residuals = _by_unit(net[:, -1] - sum(net[:, k] * slopes[k, None] for k in range(count)))
+    residuals = stored(net[:, -1] - sum(net[:, k] * slopes[k, None] for k in range(count))).T
     rows = jnp.broadcast_to(to_basis, (units, *to_basis.shape))
-    leverage, shared = jnp.sum(basis**2, axis=0)[:, None], None
-    if design.common:
-        series = sum(net[:, None, k] * whitening[None, :, k] for k in range(count))
-        shared = Shared(moved, stored(series).T)
-        inflation = jnp.broadcast_to(leverage_inflation(leverage).T, residuals.shape)
-    else:
+    leverage, status = jnp.sum(basis**2, axis=0)[:, None], jnp.zeros(units, jnp.int32)
+    if not design.common:
         for row in range(count):
             leverage += sum(net[:, k] * whitening[row, k, None] for k in range(row + 1)) ** 2
-        rows, inflation = jnp.hstack([rows, moved]), _by_unit(leverage_inflation(leverage))
-    status = jnp.zeros(units, jnp.int32)
-    return Regression(coef.T, rows, rows, residuals, inflation, status, shared), sound
+        rows, inflation = jnp.hstack([rows, moved]), stored(leverage_inflation(leverage)).T
+        return Regression(coef.T, rows, rows, residuals, inflation, status), sound
 
+    def whitened(columns: Array) -> Float[Array, "units pooled periods"]:
+        series = stored(sum(columns[:, None, k] * whitening[None, :, k] for k in range(count)))
+        return jnp.broadcast_to(series.T, (units, count, periods))
 
-def _by_unit(cells: Float[Array, "periods units"]) -> Cells:
-    return rearranged(stored(cells).T)
+    absorption = Absorption(design.keys, own, design.scale, True)
+    inflation = leverage_inflation(absorption.leverage if design.keys else leverage.T)
+    inflation, displaced, absorbed = jnp.broadcast_to(inflation, residuals.shape), None, None
+    if effects is not None:
+        by_date = effects[:, -1] - jnp.sum(effects[:, :-1] * slopes[None], axis=1)
+        by_date, displaced = jnp.broadcast_to(by_date.T, residuals.shape), whitened(effects)
+        none = jnp.zeros((1, vectors.size), bool)
+        absorbed = Absorbed(absorption, by_date, residuals * jnp.sqrt(inflation), none)
+    shared = Shared(moved, whitened(net), displaced)
+    return Regression(coef.T, rows, rows, residuals, inflation, status, shared, absorbed), sound
 
 
 def _netted(
@@ -112,9 +121,9 @@ def _netted(
 ) -> tuple[Float[Array, "shared columns units"], Columns]:
     """The columns' coordinates in the basis, and what is left of them."""
     stack = joined(blocks)
-    columns = rearranged(stack.reshape(-1, basis.shape[1]).T)
+    columns = stack.reshape(-1, basis.shape[1]).T
     coordinates = basis @ columns
-    net = stored(columns - rearranged(basis.T) @ coordinates)
+    net = stored(columns - jax.lax.optimization_barrier(basis.T) @ coordinates)
     return coordinates.reshape(-1, *stack.shape[:2]), net.reshape(-1, *stack.shape[:2])
 
 

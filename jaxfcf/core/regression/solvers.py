@@ -31,7 +31,8 @@ def exactly(design: Design) -> tuple[Regression, Bool[Array, ""]]:
 
 def can_share(design: Design) -> bool:
     """Whether `regress_balanced` takes a design of this form."""
-    plain = design.instruments is None and design.weights is None and not design.keys
+    dates = [design.common and key.codes is None and key.multipliers is None for key in design.keys]
+    plain = design.instruments is None and design.weights is None and dates in ([], [True])
     few = len(design.regressors.places()[1]) <= MOST_UNROLLED
     return plain and few and design.outcome.dtype == "float64"
 
