@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfcf.arrays import Fit
 from jaxfcf.core import CONTRASTS, AbstractVariance, Clustered
@@ -142,6 +142,13 @@ class Averaging:
             pairs = np.unique(rows[cells].astype(np.int64) * len(key) + key.codes[cells])
             counts.append(np.bincount(pairs // len(key), minlength=rows.max() + 1))
         return np.asarray(np.min(counts, axis=0))
+
+    def cluster_sums(self, cells: Float[np.ndarray, "N T"]) -> Float[np.ndarray, " clusters"]:
+        """The sum in each cluster of the first key. With none, the clusters are the units."""
+        if not self._clusters:
+            return cells.sum(axis=1)
+        codes = self._clusters[0].codes
+        return np.bincount(codes[codes >= 0], cells[codes >= 0])
 
     def support(self, fit: Fit, treatment: int | None = None) -> Support:
         panel = self.panel if treatment is None else self.panel.about(treatment)

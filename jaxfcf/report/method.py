@@ -80,6 +80,11 @@ def prepared(panel: Panel, method: Method) -> tuple[Panel, Estimator, dict[int, 
             "The jackknife splits the auxiliary series by their position, so the estimate depends "
             "on their order, and on that of the units' names if the series are controls."
         )
+    if selection is not None and panel.control_categories:
+        notes.append(
+            "The lasso chooses among the dummies of a category one by one, so the estimate depends "
+            "on which level comes first. A categorical column sets that order."
+        )
     chooses_degree = isinstance(basis, str) and basis == "auto"
     bases = _bases(Polynomial(1) if chooses_degree else basis, panel, slopes)
     source = _with_groups(factors, panel)

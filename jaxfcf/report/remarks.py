@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfcf.arrays import Fit
-from jaxfcf.core import EWC, HAC, HC, AbstractVariance
+from jaxfcf.core import EWC, HAC, HC, AbstractVariance, Clustered
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
@@ -16,6 +16,7 @@ from jaxfcf.report.method import is_linear
 
 FEW_FOR_NORMAL = 50  # clusters; with these a normal 95% interval covers 94%
 FEW_FOR_STUDENT = 5
+FEW_CARRYING = 10
 LEAST_DATES = 21  # the fewest that give EWC three degrees of freedom
 
 
@@ -43,6 +44,21 @@ def on_clusters(averaging: Averaging, fit: Fit) -> Iterator[str]:
         )
     elif least < FEW_FOR_STUDENT:
         yield f"{found}, so its interval holds only if they are alike, with normal errors."
+
+
+def on_heavy_clusters(averaging: Averaging, fit: Fit) -> Iterator[str]:
+    """(Σ s)²/Σ s² clusters carry a weighted estimate, where s sums a cluster's squared weights."""
+    weights = averaging.panel.weights
+    if not (weights and isinstance(averaging.variance, Clustered) and fit.model.common_slopes):
+        return
+    cells = np.where(np.asarray(fit.observed), weights.values, 0)
+    sizes = averaging.cluster_sums((cells / cells.max()) ** 2)
+    carrying, count = sizes.sum() ** 2 / np.sum(sizes**2), np.count_nonzero(sizes)
+    if carrying < min(FEW_CARRYING, count / 2):
+        yield (
+            f"By their weights, about {carrying:.0f} of the {count:,} clusters carry the estimate, "
+            "so the clustered interval may be too short. EWC() (--variance ewc) allows for that."
+        )
 
 
 def on_idle_options(averaging: Averaging, fit: Fit) -> Iterator[str]:

@@ -503,6 +503,7 @@ class Result(KeepsPrecision):
                 raise InputError("A contrast compares groups. Give by (--by) with it.")
             yield averaging
             tell(remarks.on_clusters(averaging, self.fit))
+            tell(remarks.on_heavy_clusters(averaging, self.fit))
             if self._checks and averaging.axis == "time":
                 tell(self._checks.on_dates())
 

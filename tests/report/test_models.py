@@ -264,6 +264,12 @@ def test_parts_that_change_nothing_say_so(data):
     assert any('absorb=["trend(1)"]' in note for note in trend.notes)
 
 
+def test_a_few_heavy_clusters_are_warned_of(data):
+    heavy = estimate(data.assign(people=1 + 999 * (data["id"] < 3)), **MODEL)
+    with pytest.warns(fcf.JaxfcfWarning, match="about 3 of the 36 clusters"):
+        heavy.ame()
+
+
 def test_the_command_line_gives_the_same(both, data, peer, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXFCF_CACHE", "off")
