@@ -119,6 +119,16 @@ def test_an_extreme_scale_gives_the_scaled_error_or_none(route, monkeypatch):
     assert np.isnan(found[3:]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The panel has room")
+def test_a_tiny_control_or_dose_is_not_lost_in_silence():
+    y, d, x, controls = (each.astype("float32") for each in panels.draw()[:4])
+    tiny, options = np.float32(1e-22), {"factors": fcf.PCA(2), "augment": True}
+    usual = fcf.fit(y, d, x, controls, **options).ame("time").value
+    assert_close(fcf.fit(tiny * y, tiny * d, x, controls, **options).ame("time").value, usual, 1e-3)
+    with pytest.raises(fcf.InputError, match="No unit is usable"):
+        fcf.fit(y, d, x, tiny * controls, **options)
+
+
 @pytest.mark.parametrize("library", [pickle, joblib], ids=["pickle", "joblib"])
 def test_fits_and_estimates_keep_their_precision_when_pickled(library):
     fit = fcf.fit(*panels.draw(), **QUADRATIC)

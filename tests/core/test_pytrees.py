@@ -1,5 +1,8 @@
 """Estimates and fits are ordinary pytrees, and an estimate's scores travel with it."""
 
+import io
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,3 +93,27 @@ def test_a_covariance_with_two_keys_of_clusters():
     curve = pooled.curve(GRID, derivative=1, **options)
     weights = np.array([-1.0, 0, 1])
     assert_close(weights @ curve.covariance() @ weights, rise(curve).se ** 2)
+
+
+def make(y, d, x):
+    fit = fcf.fit(y, d, x, basis=fcf.BSpline(), factors=fcf.PCA(2), augment=False)
+    return fit, fit.ame(variance=fcf.HAC("qs", 4))
+
+
+def test_a_fit_and_its_estimate_are_loaded_into_a_skeleton_that_was_only_traced():
+    data = panels.draw()[:3]
+    made, skeleton, file = make(*data), jax.eval_shape(make, *data), io.BytesIO()
+    assert jax.tree.structure(made) == jax.tree.structure(skeleton)
+    eqx.tree_serialise_leaves(file, made)
+    file.seek(0)
+    fit, estimate = eqx.tree_deserialise_leaves(file, skeleton)
+    twice = fcf.delta(jnp.add, estimate, fit.ame(variance=fcf.HAC("qs", 4)))
+    assert_close(twice.se, 2 * made[1].se)
+
+
+def test_an_exported_function_of_fits_and_estimates_is_saved_and_loaded(fit):
+    given = fit, fit.curve(GRID, variance=fcf.HAC("qs", 4))
+    saved = jax.export.export(jax.jit(lambda *trees: trees))(*given).serialize()
+    loaded = jax.export.deserialize(saved).call(*given)
+    assert jax.tree.structure(loaded) == jax.tree.structure(given)
+    assert_close(numbers(rise(loaded[1])), numbers(rise(given[1])))

@@ -1,8 +1,7 @@
 """Differences between groups, and the test that several combinations are all zero."""
 
-import importlib
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -214,9 +213,3 @@ def _noise(rows: Rows, source: _Source) -> Float[Array, " 2"]:
         return divide(jnp.stack([jnp.sum(part * part.T), jnp.trace(part) ** 2]), held)
 
     return jax.lax.map(of_cell, shares.T).sum(axis=0)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("contrasted", "joint_test"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxfcf.arrays.joint"), name)

@@ -1,9 +1,8 @@
 """From a variance to standard errors, intervals and p-values."""
 
-import importlib
 import math
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import erfc
@@ -108,9 +107,3 @@ def band(estimate: Inference, level: float) -> tuple[Values, Values]:
         radius += critical**2 / 2 * estimate.product_se
     radius = jnp.where(missing.any(axis=-1), jnp.nan, radius)
     return estimate.value - radius, estimate.value + radius
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("Estimate",):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxfcf.arrays.estimates"), name)

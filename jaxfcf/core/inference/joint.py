@@ -1,7 +1,6 @@
 """Joint inference: a linear combination of estimates has that combination of their scores."""
 
 import dataclasses
-import importlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -172,9 +171,3 @@ def _widened(factors: FactorScores | None, series: int) -> FactorScores | None:
         return None
     padding = ((0, 0), (0, series - factors.scores.shape[1]))
     return factors._replace(scores=jnp.pad(factors.scores, padding))
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("along_first_axis", "combine", "delta", "entries"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxfcf.arrays.joint"), name)
