@@ -44,7 +44,6 @@ FLAWED = {
     "by date: the dose carries the movement": functools.partial(flaws.moving_effect, in_dose=True),
     "by date: the outcome carries it": functools.partial(flaws.moving_effect, in_dose=False),
     "regional shocks": flaws.regional,
-    "unequal common slopes": flaws.unequal_slopes,
 }
 
 
@@ -105,7 +104,7 @@ def warned(name, samples, slopes="unit"):
 
 def flawed(replications):
     for name, design in FLAWED.items():
-        yield warned(name, draws(design, replications), "common" if "common" in name else "unit")
+        yield warned(name, draws(design, replications))
 
 
 def sound(replications):
@@ -171,11 +170,17 @@ def long_runs(replications):
         yield {"design": name} | shares(names, outcomes)
 
 
+def unequal(replications):
+    yield warned("unequal common slopes", draws(flaws.unequal_slopes, replications), "common")
+
+
 def planted(replications):
     yield warned("democracy: the lags' sum", draws(flaws.democracy, replications), "common")
 
 
-PARTS = {f.__name__: f for f in (flawed, planted, sound, in_field, remedies, events, long_runs)}
+PARTS = {
+    f.__name__: f for f in (flawed, unequal, planted, sound, in_field, remedies, events, long_runs)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
