@@ -96,10 +96,8 @@ def _fitted(
     )
     faults = [(~factors.valid, Status.NO_FACTORS), (design.status != Status.OK, design.status)]
     extras_used = selected = candidates = None
-    solver, room = (
-        plan.solver,
-        room_for_extras(design, factors.rank, estimator.selection is not None),
-    )
+    solver = plan.solver
+    room = room_for_extras(design, factors.rank, estimator.selection is not None)
     if isinstance(estimator.augment, ResidualFactors):
         design, count, converged = with_residual_factors(design, estimator.augment.rank, room)
         solver, extras_used = exactly, jnp.broadcast_to(count, room.shape)
@@ -115,9 +113,8 @@ def _fitted(
 
     regression, trusted = solver(design)
     if estimator.correction == "halves":
-        regression = jackknifed(
-            design, regression, None if extras is None else moving_series(sample)
-        )
+        series = None if extras is None else moving_series(sample)
+        regression = jackknifed(design, regression, series)
     faults.append((regression.status != Status.OK, regression.status))
     if extras is not None:
         faults.append((little_left(design, regression), Status.LITTLE_LEFT))

@@ -94,6 +94,23 @@ def test_a_flaw_is_named_first_with_the_neighbours_estimate_and_the_option(flaw,
     assert "robustness" not in " ".join(result.warnings[1:])
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"instrument": "s", "slopes": "common"},
+        {"selection": fcf.Lasso(), "lags": {"y": 1}},
+        {"treatment": ["d", "s"], "modifiers": ["z"], "horizons": [0, 1], "augment": None},
+        {"unit": None},
+    ],
+)
+def test_the_checks_serve_every_kind_of_model(settings):
+    data = table().query("id < 1" if "unit" in settings else "id < 9")
+    s, z = np.random.default_rng(1).normal(size=(2, len(data)))
+    rows = fit(data.assign(s=s + data["d"], z=z), **settings).robustness()
+    assert rows["std_error"].gt(0).any()
+    assert ("treatment" in rows) == ("treatment" in settings)
+
+
 def test_the_remedy_for_feedback_finds_the_effect_and_the_checks_can_be_turned_off():
     unchecked = fit(table("feedback"), robustness=False)
     assert unchecked.warnings == ()

@@ -12,6 +12,7 @@ from jaxfcf.core.inference.averages import Averages
 from jaxfcf.core.inference.scores import Scores, UnitScores
 from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.numerics.guarded import divide, root
+from jaxfcf.core.numerics.linalg import column_sums
 from jaxfcf.core.regression.design import Cells
 from jaxfcf.core.regression.regression import Shared
 
@@ -87,7 +88,7 @@ class CommonSources(Sources):
         assert time is not None
         weights = jnp.einsum("p,npt->nt", self._loadings[0], self._shared.moments)
         cells = self._clustered(jnp.where(time.observed, weights * self._unbiased, 0))
-        total = cells.sum(axis=0, keepdims=True)
+        total = column_sums(cells)[None]
         overlap = ((cells - shares[:, None] * total) * self._restoring(shares[None]).T)[None]
         return scores._replace(
             time=time._replace(scores=time.scores + total),

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.regression.regressors import Regressors
@@ -37,11 +38,16 @@ def inflated_residuals(model: Model, several_units: Bool[ArrayLike, ""]) -> Cell
 
 def regression_scores(model: Model, vectors: Regressors, weights: Cells, errors: Cells) -> Cells:
     """ω_it errors_it, with the weights of a unit that is rarely dosed spread out."""
-    whitened = jnp.sum(model.regression.whitening * vectors.weighted_sum(weights)[:, None], axis=2)
-    rare, places, carriers, scale = _spreading(model)
-    spread = scale * (jnp.sum(whitened[:, :, None] * places, axis=1) @ carriers)
     plain = outcome_weights(model, vectors, weights)
-    return jnp.where(rare[:, None], spread, plain) * errors
+
+    def spread() -> Cells:
+        vector = vectors.weighted_sum(weights)
+        whitened = jnp.sum(model.regression.whitening * vector[:, None], axis=2)
+        rare, places, carriers, scale = _spreading(model)
+        each = scale * (jnp.sum(whitened[:, :, None] * places, axis=1) @ carriers)
+        return jnp.where(rare[:, None], each, plain)
+
+    return loops.cond(model.design.rarely_dosed.any(), spread, lambda: plain) * errors
 
 
 def coefficient_scores(model: Model, errors: Cells) -> Float[Array, "units size periods"]:

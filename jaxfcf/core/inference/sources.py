@@ -13,6 +13,7 @@ from jaxfcf.core.inference.scores import FactorScores, Scores, TimeScores, UnitS
 from jaxfcf.core.inference.variance import AbstractVariance
 from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
+from jaxfcf.core.numerics.linalg import column_sums
 from jaxfcf.core.regression.model import Cells
 
 Table = Float[Array, "outputs units"]
@@ -192,7 +193,7 @@ class Sources:
         return loops.cond(full, lambda: ones, restored)
 
     def _over_dates(self, cells: Cells) -> TimeScores:
-        time = self._frame._replace(scores=cells.sum(axis=0)[None])
+        time = self._frame._replace(scores=column_sums(cells)[None])
         if self._even:
             return time
         average, weights = self.average, self.average.kept_weights

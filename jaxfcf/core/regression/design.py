@@ -171,8 +171,12 @@ def _present(sample: Sample) -> Mask:
 
 def is_balanced(sample: Sample) -> Bool[Array, ""]:
     """Whether every cell is present, with finite values and no negative weight."""
-    signs = True if sample.weights is None else sample.weights >= 0
-    return jnp.all(_present(sample) & every_cell(jnp.isfinite, sample) & signs)
+    # A sum is much quicker than a test of each cell. One that overflows only costs a slower fit.
+    blocks = (sample.y, sample.d, sample.controls, sample.instrument, sample.modifiers)
+    sound = jnp.isfinite(sum(block.sum() for block in jax.tree.leaves((blocks, sample.weights))))
+    for codes in () if sample.absorb is None else sample.absorb.keys:
+        sound &= jnp.all(codes >= 0)
+    return sound if sample.weights is None else sound & jnp.all(sample.weights > 0)
 
 
 def build_design(
