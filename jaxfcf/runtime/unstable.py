@@ -4,6 +4,7 @@ Nothing else imports such a name. A trick that needs one looks it up on first us
 gives way to plain JAX if it fails.
 """
 
+import contextlib
 import contextvars
 import functools
 import importlib
@@ -23,18 +24,17 @@ _first_notice = threading.Lock()  # taken once, and never given back
 
 
 def lookup(*paths: str) -> Any:
-    """The first of these dotted names that JAX has, and that is not deprecated if there is one.
+    """The first of these dotted names that JAX has, and has not deprecated.
 
     Raises:
         LookupError: If it has none.
     """
-    for read in (lambda module, name: vars(module)[name], getattr):
-        for path in paths:
-            module, _, name = path.rpartition(".")
-            try:
-                return read(importlib.import_module(module), name)
-            except (ImportError, KeyError, AttributeError):
-                continue
+    for path in paths:
+        home, _, name = path.rpartition(".")
+        with contextlib.suppress(ImportError, AttributeError):
+            module = importlib.import_module(home)
+            if name in vars(module) or name not in vars(module).get("_deprecations", ()):
+                return getattr(module, name)
     raise LookupError(f"{paths[0]} is gone")
 
 
