@@ -121,9 +121,9 @@ def _netted(
 ) -> tuple[Float[Array, "shared columns units"], Columns]:
     """The columns' coordinates in the basis, and what is left of them."""
     stack = joined(blocks)
-    columns = stack.reshape(-1, basis.shape[1]).T
-    coordinates = basis @ columns
-    net = stored(columns - jax.lax.optimization_barrier(basis.T) @ coordinates)
+    rows, across = stack.reshape(-1, basis.shape[1]), jax.lax.optimization_barrier(basis.T)
+    coordinates = jax.lax.optimization_barrier(rows @ across).T
+    net = stored(rows.T - across @ coordinates)
     return coordinates.reshape(-1, *stack.shape[:2]), net.reshape(-1, *stack.shape[:2])
 
 
