@@ -125,6 +125,8 @@ def test_weights_on_one_common_slope_are_said_to_change_nothing(data):
     with pytest.warns(fcf.JaxfcfWarning, match="unit_weights can change nothing"):
         weighted = result.ame(unit_weights="size")
     assert weighted["estimate"].item() == pytest.approx(result.ame()["estimate"].item())
+    assert "by date" in result.summary()
+    assert "by unit" not in result.summary()
 
 
 def test_few_degrees_of_freedom_are_told_of(result):

@@ -106,7 +106,13 @@ def _differences(result: Answers, options: Mapping[str, Any], level: str) -> lis
         sections.append(f"{title}\n{frame_text(spread)}")
         effects["by unit, shrunk"] = result.ame("unit", shrink=True, **clustered)
     effects["by date"] = result.ame("time", **options_by("time", options))
-    return [*sections, frame_text(pd.DataFrame([_range(*each) for each in effects.items()]))]
+    ranges = [_range(title, each) for title, each in effects.items() if _differ(each["estimate"])]
+    return [*sections, frame_text(pd.DataFrame(ranges))] if ranges else sections
+
+
+def _differ(values: pd.Series) -> bool:
+    """Where the model has one effect for all, rounding alone would name a lowest and a highest."""
+    return bool(values.max() - values.min() > 1e-9 * values.abs().max())
 
 
 def _range(title: str, effects: pd.DataFrame) -> dict[str, Any]:
