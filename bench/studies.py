@@ -73,7 +73,8 @@ class Contender:
     def __init__(self, study, stack, share, count=1):
         self.study, self.share = study, share
         self.pools = [stack.enter_context(processes(1)) for _ in range(count)]
-        self.run(4)
+        for _ in range(3):  # a pilot runs in NumPy at first, and is compiled once that would pay
+            self.run(4)
 
     def run(self, share):
         def together():
