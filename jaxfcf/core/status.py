@@ -98,8 +98,8 @@ _REASONS = {
         "coarser groups, or drop that treatment"
     ),
     Status.NOT_CONVERGED: (
-        "the search for the absorbed effects or the factors did not converge; use float64, or "
-        "fewer of them"
+        "the search for the absorbed effects or the factors did not converge; use fewer of them, "
+        "leave out the shortest units, or use float64"
     ),
     Status.HALVES_UNUSABLE: (
         "one half of its dates cannot show the effect, having too few dates or too little change "

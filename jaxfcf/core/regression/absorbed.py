@@ -26,12 +26,12 @@ MOST_STEPS = 5000  # a balanced panel needs one or two, and a ragged one some do
 class Key(eqx.Module):
     """A group for each cell, numbered from 0 to below `levels`. None stands for the date.
 
-    With `multipliers`, a group has an effect for each of them, which counts times that multiplier.
+    With `multipliers`, each date has an effect for each of them, which counts times the unit's.
     """
 
     codes: Int[Array, "units periods"] | None
     levels: int = eqx.field(static=True)
-    multipliers: Float[Array, "multipliers #units #periods"] | None = None
+    multipliers: Float[Array, "multipliers units"] | None = None
 
     @staticmethod
     def numbering(codes: Int[Array, "units periods"]) -> "Key":
@@ -47,21 +47,19 @@ class Key(eqx.Module):
 
     def sums(self, columns: Stack, power: int = 1) -> Effects:
         """D′ columns, with the entries of D raised to `power`."""
-        count, *shape = columns.shape
+        count = len(columns)
         if self.multipliers is not None:
-            columns = (columns[:, None] * self.multipliers[None] ** power).reshape(-1, *shape)
+            return jnp.einsum("rn,cnt->crt", self.multipliers**power, columns).reshape(count, -1)
         if self.codes is None:
-            return columns.sum(axis=1).reshape(count, -1)
-        cells = columns.reshape(len(columns), -1).T
-        return jax.ops.segment_sum(cells, self.codes.ravel(), self.levels).T.reshape(count, -1)
+            return columns.sum(axis=1)
+        return jax.ops.segment_sum(columns.reshape(count, -1).T, self.codes.ravel(), self.levels).T
 
     def spread(self, effects: Effects, power: int = 1) -> Float[Array, "_columns #units periods"]:
         """D effects."""
-        each = effects.reshape(len(effects), -1, self.levels)
-        cells = each[:, :, None] if self.codes is None else each[:, :, self.codes]
-        if self.multipliers is None:
-            return cells[:, 0]
-        return jnp.sum(cells * self.multipliers[None] ** power, axis=1)
+        if self.multipliers is not None:
+            each = effects.reshape(len(effects), -1, self.levels)
+            return jnp.einsum("rn,crt->cnt", self.multipliers**power, each)
+        return effects[:, None] if self.codes is None else effects[:, self.codes]
 
     def count(self, observed: Bool[Array, "units periods"]) -> Int[Array, ""]:
         """How many effects have an observed cell."""

@@ -35,6 +35,9 @@ _STEPS_FOR_DERIVATIVE = 40
 # Changes of the sum of squares, in units of the errors' variance. A change of c moves an estimate
 # by at most √c standard errors.
 _SETTLED, _CONVERGED = 1e-8, 1e-3
+# A ragged panel may have no minimum: the fit gains ever less as ΛF′ grows in the holes. A search is
+# given up once one cell is this many times the length of the whole outcome.
+_RUNAWAY = 10
 _BEST = -1
 
 
@@ -89,8 +92,9 @@ def with_residual_factors(
     count = jnp.asarray(width, jnp.int32)
     if not width:
         return design, count, jnp.asarray(True)
-    problem, starts = _problem(design)
-    frozen, starts = jax.lax.stop_gradient((problem, starts))
+    level = level_columns(design, False)
+    problem, starts = _problem(design, level)
+    frozen, starts, level = jax.lax.stop_gradient((problem, starts, level))
     legs = [_Leg(0), _Leg(1), _Leg(2)]
     if rank is None:
         dates = design.observed.sum(axis=1, dtype=jnp.int32)
@@ -104,7 +108,8 @@ def with_residual_factors(
         outcome = jnp.where(leg.start == _BEST, best.outcome, frozen.columns[-1])
         found = _descend(frozen, _Iterate.at(start, outcome), jnp.arange(width) < count, leg)
         if rank is None:
-            chosen = _chosen_rank(found.left, design.observed, width).astype(jnp.int32)
+            cells = level.net((divide(frozen.scale, frozen.heaviest) * found.left)[None])[0]
+            chosen = _chosen_rank(cells, design.observed, width).astype(jnp.int32)
             count = jnp.where(leg.chooses, jnp.minimum(count, chosen), count)
         better = (leg.start == _BEST) | (found.squares < best.squares)
         return (count, jax.tree.map(lambda *both: jnp.where(better, *both), found, best)), None
@@ -114,10 +119,11 @@ def with_residual_factors(
         search, (count, _Iterate.at(starts[0], frozen.columns[-1])), route
     )
     kept = jnp.arange(width) < count
-    left = _differentiable(problem, jnp.nan_to_num(best.left), kept)
+    converged = best.change < _CONVERGED
+    left = _differentiable(problem, jnp.where(converged, best.left, 0), kept)
     factors, loadings = _split(problem, left, kept)
     design = design.with_extras(factors * math.sqrt(periods), count[None])
-    return design.with_keys(_by_date(loadings, periods)), count, best.change < _CONVERGED
+    return design.with_keys(_by_date(loadings, periods)), count, converged
 
 
 def components(rows: Float[Array, "rows periods"], kept: Kept) -> Float[Array, "periods width"]:
@@ -133,13 +139,12 @@ def components(rows: Float[Array, "rows periods"], kept: Kept) -> Float[Array, "
     return jnp.pad(leading, ((0, 0), (0, len(kept) - len(real))))
 
 
-def _problem(design: Design) -> tuple[_Problem, Stack]:
+def _problem(design: Design, level: Own) -> tuple[_Problem, Stack]:
     """The problem, and the three starts.
 
     What the level and the absorbed effects can fit is taken out first, or ΛF′ might hold it.
     """
-    level, columns = level_columns(design, False), other_columns(design)
-    net = columns
+    net = columns = other_columns(design)
     if design.keys:
         net -= design.scaled(Absorption(design.keys, level, design.scale).effects(columns)[0])
     net = level.net(level.net(net))
@@ -164,7 +169,7 @@ def _split(
 
 
 def _by_date(loadings: Float[Array, "units width"], periods: int) -> Key:
-    return Key(None, periods, loadings.T[:, :, None])
+    return Key(None, periods, loadings.T)
 
 
 def _step(
@@ -214,19 +219,29 @@ def _descend(problem: _Problem, start: _Iterate, kept: Kept, leg: _Leg) -> _Iter
         left = now.left + stride * (left - now.left)
         return _Iterate(left, outcome, squares, change, stride, now.steps + 1)
 
-    return loops.while_loop(
-        lambda now: (now.change > leg.settled) & (now.steps < leg.most_steps),
-        step,
-        start,
-    )
+    def runs_away(now: _Iterate) -> Bool[Array, ""]:
+        return ~(jnp.abs(now.left).max() <= _RUNAWAY * root(total)) & (now.steps > 0)
+
+    def goes_on(now: _Iterate) -> Bool[Array, ""]:
+        wanted = (now.change > leg.settled) & (now.steps < leg.most_steps)
+        return wanted & ~runs_away(now)
+
+    last = loops.while_loop(goes_on, step, start)
+    lost = jnp.where(runs_away(last), jnp.inf, jnp.zeros_like(total))
+    return last._replace(squares=last.squares + lost, change=last.change + lost)
 
 
 def _chosen_rank(left: Cells, observed: Bool[Array, "units periods"], most: int) -> Int[Array, ""]:
-    """IC_p2: the k that minimises ln V(k) + k (N + T)/n ln min(N, T), for n cells."""
-    values, _ = descending_eigenpairs(left @ left.T if len(left) < left.shape[1] else left.T @ left)
+    """IC_p2: the k that minimises ln V(k) + k (N + T)/n ln min(N, T), for n cells.
+
+    Each product runs over the cells that both series have, since surplus factors fill holes wildly.
+    """
+    seen = observed.astype(left.dtype)
+    left, seen = (left, seen) if len(left) < left.shape[1] else (left.T, seen.T)
+    pairs, counts = seen @ seen.T, root(seen.sum(axis=1))
+    values, _ = descending_eigenpairs(divide(left @ left.T * jnp.outer(counts, counts), pairs))
     units, periods = (observed.any(axis=axis).sum(dtype=left.dtype) for axis in (1, 0))
-    penalty = divide(units + periods, observed.sum(dtype=left.dtype))
-    penalty *= jnp.log(jnp.minimum(units, periods))
+    penalty = divide(units + periods, seen.sum()) * jnp.log(jnp.minimum(units, periods))
     rest = jnp.cumsum(values[::-1])[::-1][: most + 1] + 1000 * jnp.finfo(left.dtype).eps * values[0]
     return jnp.argmin(jnp.log(rest) + penalty * jnp.arange(most + 1, dtype=left.dtype))
 
@@ -247,6 +262,6 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Cells, Cells]:
         def step(now: Cells, _: None) -> tuple[Cells, None]:
             return _step(problem, now, problem.columns[-1], kept, absorbed.MOST_STEPS)[0], None
 
-        return loops.scan(step, left, None, _STEPS_FOR_DERIVATIVE)[0]  # type: ignore[no-any-return]
+        return loops.scan(step, left, length=_STEPS_FOR_DERIVATIVE)[0]  # type: ignore[no-any-return]
 
     return left, jax.jvp(further, (problem,), (tangents[0],))[1]
