@@ -45,6 +45,7 @@ nav:
       - policies.md
       - studies.md
       - checkpoints.md
+      - gpu.md
   - Reference:
       - glossary.md
       - data.md
@@ -70,6 +71,7 @@ nav:
       - upgrading.md
       - bibliography.md
   - Evidence:
+      - evidence-estimators.md
       - coverage.md
       - replication.md
       - speed.md

@@ -58,6 +58,13 @@ def test_the_reference_lists_every_public_name():
     assert set(jaxfcf.__all__) - set(re.findall(r"(?m)^::: jaxfcf\.(\w+)", pages)) == set()
 
 
+def test_the_table_of_statuses_has_them_all():
+    page = (ROOT / "docs" / "arrays.md").read_text(encoding="utf-8")
+    assert [
+        each.name for each in jaxfcf.Status if f"| {each:d} | `{each.name}` |" not in page
+    ] == []
+
+
 def test_the_bibliography_has_every_work_that_is_cited():
     """A work is known by its year, and by the last name before that."""
     entries = (ROOT / "docs" / "bibliography.md").read_text(encoding="utf-8").split("\n- ")
