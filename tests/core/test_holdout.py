@@ -1,11 +1,12 @@
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfcf as fcf
-from jaxfcf.arrays import holdout as module
-from jaxfcf.arrays.holdout import holdout
+from jaxfcf import holdout
 
 N, T = 12, 42
 MODEL = {"factors": fcf.Observed(constant=True), "augment": False}
@@ -60,7 +61,7 @@ def test_covers_under_jit_and_vmap_where_the_same_dates_do_not():
 
 
 def test_cuts_every_array_by_date(monkeypatch):
-    monkeypatch.setattr(module, "fit", lambda **arguments: arguments)
+    monkeypatch.setattr(inspect.getmodule(holdout), "fit", lambda **arguments: arguments)
     cells = np.arange(N * T).reshape(N, T)
     block, of_units = np.stack([cells, -cells], axis=2), cells[:, :1]
     options = {"modifiers": block, "weights": cells[0], "absorb": ["time", of_units, cells]}
