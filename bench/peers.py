@@ -6,7 +6,6 @@ effect with its HC, QS and Parzen variances, and for a panel the first date's ef
 
 import numpy as np
 from scipy.linalg import blas, eigh, toeplitz
-from scipy.signal import lfilter
 
 MAX_RANK = EXTRAS = 8
 RHO = 0.5
@@ -29,6 +28,8 @@ def growth_ratio(leading, total):
 
 def draw(rng, units, periods, series, degree):
     """y and d (N, T), x (L, T) and the controls (N, 2, T)."""
+    from scipy.signal import lfilter  # slow to import, and no cold start but this one needs it
+
     normal = rng.standard_normal((2 + series + 2 * units, periods))
     shocks, x, d, y = np.split(normal, np.cumsum([2, series, units]))
     f = np.empty((2, periods))
