@@ -78,7 +78,7 @@ def _dates_left_out(panel: Panel, horizon: int, fit: Fit) -> list[Omission]:
         return "a lag is missing"
 
     omissions = []
-    for column in np.flatnonzero(~used):
+    for column in np.flatnonzero(~used).tolist():
         empty = [name for name, dates in present.items() if not dates[column]]
         if column >= len(panel.dates) - horizon:
             reason = PAST_HORIZON
