@@ -13,9 +13,13 @@ _SPEED = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": True,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_DEFAULT",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it writes out each product to sum it
 }
-_ONE_CORE = {"xla_cpu_multi_thread_eigen": False}
+_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # it stays in the cache
+}
 
 
 def _refusal(options: dict[str, Any]) -> str | None:
