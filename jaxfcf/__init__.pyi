@@ -2,6 +2,7 @@ from . import kernels as kernels
 from .arrays import Baseline as Baseline
 from .arrays import Basis as Basis
 from .arrays import Estimate as Estimate
+from .arrays import Estimator as Estimator
 from .arrays import Fit as Fit
 from .arrays import delta as delta
 from .arrays import fit as fit
@@ -26,7 +27,6 @@ from .core import Clustered as Clustered
 from .core import CrossSectionAverages as CrossSectionAverages
 from .core import DoseFactors as DoseFactors
 from .core import EigenvalueRatio as EigenvalueRatio
-from .core import Estimator as Estimator
 from .core import GrowthRatio as GrowthRatio
 from .core import Lasso as Lasso
 from .core import Observed as Observed

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfcf.arrays.inputs import as_floats, checked_sample, require_no_infinity
 from jaxfcf.arrays.select_rank import extract_factors
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import Factors
@@ -17,7 +18,6 @@ from jaxfcf.core.inference.hac import HAC, HC
 from jaxfcf.core.inference.kernels import KERNELS
 from jaxfcf.core.inference.scores import TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.inputs import as_floats, checked_sample, require_no_infinity
 from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.regression import least_squares as regression
 from jaxfcf.core.sample import Sample

@@ -2,12 +2,17 @@ from .baselines import BASELINES as BASELINES
 from .baselines import Baseline as Baseline
 from .estimates import Estimate as Estimate
 from .estimates import without_scores as without_scores
+from .estimator import Estimator as Estimator
 from .fit import extract as extract
 from .fit import fit as fit
 from .fit import fit_sample as fit_sample
 from .function_basis import Basis as Basis
 from .groups import splits_units as splits_units
 from .holdout import holdout as holdout
+from .inputs import as_floats as as_floats
+from .inputs import as_numbers as as_numbers
+from .inputs import checked_sample as checked_sample
+from .inputs import require_no_infinity as require_no_infinity
 from .joint import along_first_axis as along_first_axis
 from .joint import combine as combine
 from .joint import contrasted as contrasted

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxfcf.arrays.estimates import Estimate, estimate_of
+from jaxfcf.arrays.estimator import require_pooled_instruments
+from jaxfcf.arrays.inputs import checked_sample
 from jaxfcf.core.augment import ResidualFactors
 from jaxfcf.core.baselines import METHODS, run_baseline
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Bases, one_or_tuple, require_bases, require_pooled_instruments
+from jaxfcf.core.estimator import Bases, one_or_tuple, require_bases
 from jaxfcf.core.inference.clustered import Clustered
 from jaxfcf.core.inference.infer import first_output
 from jaxfcf.core.inference.intervals import inference_of
 from jaxfcf.core.inference.scores import Scores, UnitScores
-from jaxfcf.core.inputs import checked_sample
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.solvers import sharing_columns

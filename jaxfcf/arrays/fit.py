@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxfcf.arrays.batches import factors_in_turn, regress_in_turn
+from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.checks.concerns import require_usable, require_valid, warn_of_concerns
 from jaxfcf.core.augment import Augment
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Correction, Estimator, Slopes
+from jaxfcf.core.estimator import Correction, Slopes
 from jaxfcf.core.factors.observed import Observed
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.roles import (

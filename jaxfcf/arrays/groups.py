@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.inputs import on_cells
+from jaxfcf.arrays.inputs import on_cells
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.model import Model
 from jaxfcf.core.validation import require_choice

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxfcf.arrays.fit import fit
+from jaxfcf.arrays.inputs import as_numbers
 from jaxfcf.arrays.questions import Fit
-from jaxfcf.core.inputs import as_numbers
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 

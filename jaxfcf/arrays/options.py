@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfcf.arrays.groups import checked_cluster_keys, checked_clusters, checked_where
+from jaxfcf.arrays.inputs import as_numbers
 from jaxfcf.core.bases.basis import AbstractPlacedBasis
 from jaxfcf.core.inference.averages import Averaging
 from jaxfcf.core.inference.contrasts import CONTRASTS
-from jaxfcf.core.inputs import as_numbers
 from jaxfcf.core.regression.model import Model
 from jaxfcf.core.validation import require_choice, require_flag
 from jaxfcf.errors import InputError

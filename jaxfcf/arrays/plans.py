@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.questions import Fit
-from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.method import factor_panels, find_factors, solve

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfcf.arrays.estimates import Estimate, answer
 from jaxfcf.arrays.groups import checked_groups, splits_units
+from jaxfcf.arrays.inputs import as_numbers
 from jaxfcf.arrays.joint import contrasted
 from jaxfcf.arrays.options import (
     Options,
@@ -34,7 +35,6 @@ from jaxfcf.core.inference.targets import (
     Policy,
 )
 from jaxfcf.core.inference.variance import AbstractVariance
-from jaxfcf.core.inputs import as_numbers
 from jaxfcf.core.regression.first_stage import first_stage_statistic
 from jaxfcf.core.regression.model import Cells, Model
 from jaxfcf.core.validation import require_count, require_flag, require_instance

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.arrays.self_check import MATERIAL, SIGNIFICANCE, Check, check_fits, radius_of
 from jaxfcf.checks.movement import Movement
 from jaxfcf.checks.neighbours import Move, Neighbour, Neighbourhood, Settings, written_out
 from jaxfcf.core.augment import takes_dose_factors
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.roles import moving_series
 from jaxfcf.core.inference.bootstrap import Bootstrap
 from jaxfcf.core.inference.ewc import EWC

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.fit import fit_sample
 from jaxfcf.checks.concerns import require_usable
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Estimator, Slopes
+from jaxfcf.core.estimator import Slopes
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import AbstractFactorSource
 from jaxfcf.core.numerics.guarded import divide

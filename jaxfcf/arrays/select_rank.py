@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfcf.arrays.inputs import as_floats, require_no_infinity
 from jaxfcf.checks.concerns import CENTRING_TRAP, factor_concerns, require_valid
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.rank import AbstractRankRule
 from jaxfcf.core.factors.rank_ratios import GrowthRatio
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
-from jaxfcf.core.inputs import as_floats, require_no_infinity
 from jaxfcf.core.validation import require_instance
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfcf.arrays.estimates import Estimate
+from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.fit import extract, fit_sample
 from jaxfcf.arrays.joint import along_first_axis, delta
 from jaxfcf.arrays.questions import Fit
@@ -25,7 +26,6 @@ from jaxfcf.checks.assumptions import (
 )
 from jaxfcf.checks.concerns import require_usable
 from jaxfcf.checks.neighbours import Move
-from jaxfcf.core.estimator import Estimator
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.inference.hac import AbstractPaperVariance
 from jaxfcf.core.inference.variance import AbstractVariance

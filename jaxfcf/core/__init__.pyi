@@ -4,7 +4,6 @@ from .bases.basis import AbstractBasis as AbstractBasis
 from .bases.basis import AbstractPlacedBasis as AbstractPlacedBasis
 from .bases.polynomial import Polynomial as Polynomial
 from .bases.spline import BSpline as BSpline
-from .estimator import Estimator as Estimator
 from .estimator import Slopes as Slopes
 from .factors.cross_section import CrossSectionAverages as CrossSectionAverages
 from .factors.observed import Observed as Observed
@@ -30,10 +29,6 @@ from .inference.hac import HAC as HAC
 from .inference.hac import HC as HC
 from .inference.kernels import KERNELS as KERNELS
 from .inference.variance import AbstractVariance as AbstractVariance
-from .inputs import as_floats as as_floats
-from .inputs import as_numbers as as_numbers
-from .inputs import checked_sample as checked_sample
-from .inputs import require_no_infinity as require_no_infinity
 from .regression.first_stage import WEAK_BELOW as WEAK_BELOW
 from .regression.lasso import Lasso as Lasso
 from .regression.selection import AbstractSelection as AbstractSelection

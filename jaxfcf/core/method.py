@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.augment import ResidualFactors, dose_factors, takes_dose_factors
-from jaxfcf.core.estimator import Estimator
+from jaxfcf.core.estimator import AbstractEstimator
 from jaxfcf.core.factors.roles import Extras, moving_series
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
 from jaxfcf.core.plan import Plan
@@ -43,7 +43,7 @@ class Extraction(eqx.Module):
 
 
 def solve(
-    sample: Sample, estimator: Estimator, plan: Plan, found: Extraction | None = None
+    sample: Sample, estimator: AbstractEstimator, plan: Plan, found: Extraction | None = None
 ) -> tuple[Model, tuple[Model, ...]]:
     """The model of a prepared sample, and those of the jackknife's halves if there are any.
 
@@ -68,13 +68,15 @@ def solve(
     return model, tuple(halves)
 
 
-def factor_panels(sample: Sample, estimator: Estimator) -> list[Float[Array, "periods _series"]]:
+def factor_panels(
+    sample: Sample, estimator: AbstractEstimator
+) -> list[Float[Array, "periods _series"]]:
     """The panels that factors are taken from."""
     panels = [] if sample.x is None else [sample.x]
     return [*panels, moving_series(sample)] if estimator.augment else panels
 
 
-def find_factors(sample: Sample, estimator: Estimator, plan: Plan) -> Extraction:
+def find_factors(sample: Sample, estimator: AbstractEstimator, plan: Plan) -> Extraction:
     """Step 1."""
     source, x = estimator.source_and_series(sample)
     (factors, trusted), extras = plan.eigensolver(source, x, plan), None
@@ -86,7 +88,11 @@ def find_factors(sample: Sample, estimator: Estimator, plan: Plan) -> Extraction
 
 
 def _fitted(
-    sample: Sample, estimator: Estimator, plan: Plan, factors: Factors, extras: Extras | None
+    sample: Sample,
+    estimator: AbstractEstimator,
+    plan: Plan,
+    factors: Factors,
+    extras: Extras | None,
 ) -> Model:
     """Steps 2 and 3. A unit that fails gets a status, and zeros that no average counts."""
     factors = dataclasses.replace(factors, values=jnp.where(factors.valid, factors.values, 0))

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from jaxfcf.arrays import Fit
+from jaxfcf.arrays import Estimator, Fit
 from jaxfcf.checks import GRAVE, data_concerns, factor_concerns, weak_instruments
-from jaxfcf.core import PCA, Estimator, Status
+from jaxfcf.core import PCA, Status
 from jaxfcf.panel import Panel, listed
 from jaxfcf.report.calls import array_level
 from jaxfcf.report.omissions import EXPECTED, Omission, describe_omissions

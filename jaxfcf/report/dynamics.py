@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxfcf.arrays import Estimate, Fit, combine, entries
-from jaxfcf.core import Estimator
+from jaxfcf.arrays import Estimate, Estimator, Fit, combine, entries
 from jaxfcf.core.augment import takes_dose_factors
 from jaxfcf.core.validation import require_count, require_flag
 from jaxfcf.errors import InputError

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxfcf.arrays import Fit, extract, fit_sample
+from jaxfcf.arrays import Estimator, Fit, extract, fit_sample
 from jaxfcf.checks import require_usable
 from jaxfcf.core import (
     EWC,
@@ -13,7 +13,6 @@ from jaxfcf.core import (
     AbstractFactorSource,
     AbstractSelection,
     AbstractVariance,
-    Estimator,
     Polynomial,
     Sample,
     Slopes,

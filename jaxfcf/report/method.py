@@ -6,14 +6,13 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxfcf.arrays import select_degree
+from jaxfcf.arrays import Estimator, select_degree
 from jaxfcf.core import (
     PCA,
     AbstractBasis,
     AbstractFactorSource,
     AbstractSelection,
     CrossSectionAverages,
-    Estimator,
     Observed,
     Polynomial,
     Sample,

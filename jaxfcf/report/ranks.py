@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
-from jaxfcf.arrays import extract_factors
+from jaxfcf.arrays import as_numbers, extract_factors, require_no_infinity
 from jaxfcf.checks import require_valid
 from jaxfcf.core import (
     PCA,
@@ -20,8 +20,6 @@ from jaxfcf.core import (
     Onatski,
     RankRegularized,
     Spectrum,
-    as_numbers,
-    require_no_infinity,
 )
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from jaxfcf.arrays import Fit
-from jaxfcf.core import WEAK_BELOW, AbstractVariance, Estimator
+from jaxfcf.arrays import Estimator, Fit
+from jaxfcf.core import WEAK_BELOW, AbstractVariance
 from jaxfcf.core.validation import require_flag
 from jaxfcf.errors import InputError
 from jaxfcf.panel import Panel

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxfcf.arrays import Fit, Verdict
+from jaxfcf.arrays import Estimator, Fit, Verdict
 from jaxfcf.arrays.robustness import Robustness, Row, robustness
 from jaxfcf.checks import EVENT_STUDY, MORE_FROM_DOSES, MORE_FROM_RESIDUALS, Neighbour
-from jaxfcf.core import AbstractVariance, Estimator, Sample
+from jaxfcf.core import AbstractVariance, Sample
 from jaxfcf.core.augment import ResidualFactors, takes_dose_factors
 from jaxfcf.notices import collected
 from jaxfcf.panel import Panel, listed, quoted

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfcf.arrays import Fit
-from jaxfcf.core import Estimator, Sample
+from jaxfcf.arrays import Estimator, Fit
+from jaxfcf.core import Sample
 from jaxfcf.panel import Absorbed, Panel
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.arrays import Estimate, Fit
-from jaxfcf.core import AbstractVariance, Bootstrap, Sample, as_numbers, is_centred
+from jaxfcf.arrays import Estimate, Fit, as_numbers
+from jaxfcf.core import AbstractVariance, Bootstrap, Sample, is_centred
 from jaxfcf.errors import InputError
 from jaxfcf.study.generators import Ticket, key_of
 from jaxfcf.study.sampling import as_given, kind_of

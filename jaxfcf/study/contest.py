@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxfcf.arrays import Baseline, Estimate
-from jaxfcf.core import Estimator, Polynomial, Sample
+from jaxfcf.arrays import Baseline, Estimate, Estimator
+from jaxfcf.core import Polynomial, Sample
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.snapshots import Snapshot, current, frozen, holds_user_code
 from jaxfcf.study.answers import TARGETS, Answer, Answers, Health, OwnAnswers, Questions

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfcf.core import Estimator, Polynomial, Sample
+from jaxfcf.arrays import Estimator
+from jaxfcf.core import Polynomial, Sample
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
 from jaxfcf.study.normals import standard_normal

@@ -11,21 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxfcf.arrays import Fit, without_scores
+from jaxfcf.arrays import Estimator, Fit, as_floats, as_numbers, checked_sample, without_scores
+from jaxfcf.arrays.inputs import on_cells
 from jaxfcf.checks import CENTRING_TRAP
-from jaxfcf.core import (
-    PCA,
-    AbstractBasis,
-    AbstractFactorSource,
-    Estimator,
-    Polynomial,
-    Sample,
-    Status,
-    as_floats,
-    as_numbers,
-    checked_sample,
-)
-from jaxfcf.core.inputs import on_cells
+from jaxfcf.core import PCA, AbstractBasis, AbstractFactorSource, Polynomial, Sample, Status
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn

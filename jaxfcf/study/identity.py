@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfcf.core import Estimator, Sample
+from jaxfcf.arrays import Estimator
+from jaxfcf.core import Sample
 from jaxfcf.runtime.tracing import plain_array
 from jaxfcf.study.contest import Contest
 from jaxfcf.study.engine.schedule import Record

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxfcf.arrays import BASELINES, Baseline
-from jaxfcf.core import EWC, AbstractVariance, Estimator
+from jaxfcf.arrays import BASELINES, Baseline, Estimator
+from jaxfcf.core import EWC, AbstractVariance
 from jaxfcf.core.validation import require_choice, require_count, require_instance, require_level
 from jaxfcf.errors import InputError
 from jaxfcf.study.answers import OwnEstimator, Target

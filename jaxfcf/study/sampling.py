@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxfcf.core import Sample, as_numbers, checked_sample
+from jaxfcf.arrays import as_numbers, checked_sample
+from jaxfcf.core import Sample
 from jaxfcf.errors import InputError
 from jaxfcf.runtime import KeepsPrecision
 from jaxfcf.runtime.snapshots import Snapshot, current, float32_constants, holds_user_code

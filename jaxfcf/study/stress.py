@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxfcf.arrays import BASELINES, Baseline, extract, on_cells
-from jaxfcf.core import AbstractFactorSource, Estimator, Factors, Polynomial, Sample
+from jaxfcf.arrays import BASELINES, Baseline, Estimator, extract, on_cells
+from jaxfcf.core import AbstractFactorSource, Factors, Polynomial, Sample
 from jaxfcf.errors import InputError
 from jaxfcf.report import Result, array_level, frame_text, paragraphs
 from jaxfcf.study.designs import stationary_ar1

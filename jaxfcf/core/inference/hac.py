@@ -1,8 +1,10 @@
 """The paper's variances: HC and HAC."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +13,6 @@ from jaxfcf.core.inference.scores import Scores, TimeScores
 from jaxfcf.core.inference.variance import AbstractVariance, Projections, Uncertainty
 from jaxfcf.core.validation import require_choice, require_flag
 from jaxfcf.errors import InputError
-from jaxfcf.runtime.precision import is_concrete
 
 
 class AbstractPaperVariance(AbstractVariance):
@@ -62,18 +63,7 @@ class HAC(AbstractPaperVariance):
         require_flag("one_sided", one_sided)
         self.kernel, self.one_sided, self.cross_correlated = kernel, one_sided, cross_correlated
         self.andrews = isinstance(bandwidth, str) and bandwidth == "andrews"
-        if self.andrews or bandwidth is None:
-            self.bandwidth = None
-        elif (
-            isinstance(bandwidth, str)
-            or np.ndim(bandwidth)
-            or (is_concrete(bandwidth) and not 0 < float(bandwidth) < math.inf)
-        ):
-            raise InputError(
-                f'bandwidth must be a positive number, "andrews" or None, not {bandwidth!r}.'
-            )
-        else:
-            self.bandwidth = float(bandwidth) if is_concrete(bandwidth) else bandwidth
+        self.bandwidth = None if self.andrews or bandwidth is None else _checked(bandwidth)
 
     def project(self, time: TimeScores) -> Projections:
         kernel, dtype = KERNELS[self.kernel], time.scores.dtype
@@ -91,3 +81,19 @@ class HAC(AbstractPaperVariance):
     @property
     def _sides(self) -> int:
         return 1 if self.one_sided else 2
+
+
+def _checked(bandwidth: Any) -> Any:
+    """A positive number. One that jit or grad holds is passed on, and gives NaN if it is wrong."""
+    try:
+        if isinstance(bandwidth, str) or np.ndim(bandwidth):
+            number = math.nan
+        else:
+            number = float(np.asarray(bandwidth))
+    except jax.errors.TracerArrayConversionError:
+        return bandwidth
+    if not 0 < number < math.inf:
+        raise InputError(
+            f'bandwidth must be a positive number, "andrews" or None, not {bandwidth!r}.'
+        )
+    return number

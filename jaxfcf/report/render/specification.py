@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfcf.arrays import Fit
+from jaxfcf.arrays import Estimator, Fit
 from jaxfcf.core import (
     HAC,
     PCA,
@@ -15,7 +15,6 @@ from jaxfcf.core import (
     AbstractVariance,
     Bootstrap,
     BSpline,
-    Estimator,
     Polynomial,
     Status,
 )

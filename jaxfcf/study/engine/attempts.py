@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfcf.arrays import Baseline, Estimate, Fit
+from jaxfcf.arrays import Baseline, Estimate, Estimator, Fit
 from jaxfcf.arrays.baselines import BALANCED, quick_outcomes
 from jaxfcf.arrays.plans import USUAL, boldest, quick_fits, usual_shortcut
-from jaxfcf.core import Estimator, Sample
+from jaxfcf.core import Sample
 from jaxfcf.core.plan import Plan
 
 _LIKELY_RANK = 2  # the first trace, which finds faults, is of use again if this is right
