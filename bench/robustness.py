@@ -151,7 +151,7 @@ def events(replications):
 
 
 def long_runs(replications):
-    """By residual factors and the jackknife. An unbounded interval counts apart."""
+    """By residual factors and the jackknife. An end that is missing is unbounded, so it covers."""
     for name, design, slopes, absorb in (
         ("partial adjustment", flaws.partial_adjustment, "unit", None),
         ("democracy", flaws.democracy, "common", ["time"]),
@@ -165,7 +165,7 @@ def long_runs(replications):
             persistence = fit.coefficient(draw.outcome_lags)
             truth = draw.effect / (1 - draw.lag_sum)
             right = covers(fit.ame(), draw.effect), covers(persistence, draw.lag_sum)
-            outcomes.append((*right, low <= truth <= high, np.isnan(low)))
+            outcomes.append((*right, not (truth < low or truth > high), np.isnan(low + high)))
         names = "effect covered", "lags' sum covered", "long run covered", "unbounded"
         yield {"design": name} | shares(names, outcomes)
 

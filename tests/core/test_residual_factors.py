@@ -90,9 +90,8 @@ def test_the_gradient_goes_through_the_factors():
         fit = fcf.fit(y + step * direction, d, augment=ResidualFactors(2), slopes="common")
         return fit.ame().value
 
-    assert jax.grad(effect)(0.0) == pytest.approx(
-        (effect(0.003) - effect(-0.003)) / 0.006, rel=2e-3
-    )
+    slope = float(effect(0.003) - effect(-0.003)) / 0.006
+    assert float(jax.grad(effect)(0.0)) == pytest.approx(slope, rel=2e-3)
 
 
 def halves_of(y):

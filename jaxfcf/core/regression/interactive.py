@@ -99,10 +99,10 @@ def with_residual_factors(
     if rank is None:
         dates = design.observed.sum(axis=1, dtype=jnp.int32)
         count = jnp.minimum(count, (room @ dates) // jnp.maximum(dates.sum(), 1)).astype(jnp.int32)
-        legs = [_Leg(0, _STEPS_FOR_RANK, chooses=True), _Leg(_BEST), _Leg(0), _Leg(1)]
+        legs = [_Leg(0, 1), _Leg(0, _STEPS_FOR_RANK, chooses=True), _Leg(_BEST), _Leg(0), _Leg(1)]
     legs.append(_Leg(_BEST, MOST_STEPS, _SETTLED))
 
-    def search(state: tuple[Array, _Iterate], leg: _Leg) -> tuple[tuple[Array, _Iterate], None]:
+    def search(state: tuple[Array, _Iterate], leg: _Leg) -> tuple[tuple[Array, _Iterate], Scalar]:
         count, best = state
         start = jnp.where(leg.start == _BEST, best.left, starts[leg.start])
         outcome = jnp.where(leg.start == _BEST, best.outcome, frozen.columns[-1])
@@ -112,14 +112,21 @@ def with_residual_factors(
             chosen = _chosen_rank(cells, design.observed, width).astype(jnp.int32)
             count = jnp.where(leg.chooses, jnp.minimum(count, chosen), count)
         better = (leg.start == _BEST) | (found.squares < best.squares)
-        return (count, jax.tree.map(lambda *both: jnp.where(better, *both), found, best)), None
+        best = jax.tree.map(lambda *both: jnp.where(better, *both), found, best)
+        return (count, best), found.squares
 
     route = _Leg(*map(jnp.asarray, zip(*legs, strict=True)))  # type: ignore[arg-type]
-    (count, best), _ = loops.scan(
+    (count, best), squares = loops.scan(
         search, (count, _Iterate.at(starts[0], frozen.columns[-1])), route
     )
-    kept = jnp.arange(width) < count
     converged = best.change < _CONVERGED
+    if rank is None:
+        # Beside a persistent lagged outcome, surplus factors bias the slopes, and the rule finds
+        # what that bias leaves. So its choice must also beat the first leg, which has no factors.
+        least, cost = squares[2:].min(), count.astype(float) * _penalty(design.observed)
+        needless = jnp.isfinite(least) & (least * jnp.exp(cost).astype(least.dtype) >= squares[0])
+        count, converged = jnp.where(needless, 0, count), converged | needless
+    kept = jnp.arange(width) < count
     left = _differentiable(problem, jnp.where(converged, best.left, 0), kept)
     factors, loadings = _split(problem, left, kept)
     design = design.with_extras(factors * math.sqrt(periods), count[None])
@@ -231,8 +238,14 @@ def _descend(problem: _Problem, start: _Iterate, kept: Kept, leg: _Leg) -> _Iter
     return last._replace(squares=last.squares + lost, change=last.change + lost)
 
 
+def _penalty(observed: Bool[Array, "units periods"]) -> Scalar:
+    """IC_p2's price of a factor: (N + T)/n ln min(N, T), for n cells."""
+    units, periods = (observed.any(axis=axis).sum(dtype=float) for axis in (1, 0))
+    return divide(units + periods, observed.sum(dtype=float)) * jnp.log(jnp.minimum(units, periods))
+
+
 def _chosen_rank(left: Cells, observed: Bool[Array, "units periods"], most: int) -> Int[Array, ""]:
-    """IC_p2: the k that minimises ln V(k) + k (N + T)/n ln min(N, T), for n cells.
+    """IC_p2: the k that minimises ln V(k) + k × the penalty.
 
     Each product runs over the cells that both series have, since surplus factors fill holes wildly.
     """
@@ -240,8 +253,7 @@ def _chosen_rank(left: Cells, observed: Bool[Array, "units periods"], most: int)
     left, seen = (left, seen) if len(left) < left.shape[1] else (left.T, seen.T)
     pairs, counts = seen @ seen.T, root(seen.sum(axis=1))
     values, _ = descending_eigenpairs(divide(left @ left.T * jnp.outer(counts, counts), pairs))
-    units, periods = (observed.any(axis=axis).sum(dtype=left.dtype) for axis in (1, 0))
-    penalty = divide(units + periods, seen.sum()) * jnp.log(jnp.minimum(units, periods))
+    penalty = _penalty(observed).astype(left.dtype)
     rest = jnp.cumsum(values[::-1])[::-1][: most + 1] + 1000 * jnp.finfo(left.dtype).eps * values[0]
     return jnp.argmin(jnp.log(rest) + penalty * jnp.arange(most + 1, dtype=left.dtype))
 
