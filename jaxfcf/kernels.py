@@ -90,7 +90,7 @@ def least_squares(
         raise InputError(f"w must be (N, T, P) and y (N, T), not {w.shape} and {y.shape}.")
     require_no_infinity("w", w)
     sample = checked_sample(Sample(y, y, controls=w, weights=weights))
-    return _regressions(sample.controls, sample.y, sample.weights)
+    return _regressions(w, sample.y, sample.weights)
 
 
 @compiled()

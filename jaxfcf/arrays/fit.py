@@ -13,7 +13,7 @@ from jaxfcf.checks.concerns import require_usable, require_valid, warn_of_concer
 from jaxfcf.core.augment import Augment
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
-from jaxfcf.core.estimator import Correction, Slopes
+from jaxfcf.core.estimator import Correction, Slopes, one_or_tuple
 from jaxfcf.core.factors.observed import Observed
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.roles import (
@@ -79,7 +79,9 @@ def fit(
         >>> fit.ame("unit").value.shape == (len(y),)
         True
     """
-    estimator = Estimator(basis, factors, selection, correction, augment=augment, slopes=slopes)
+    estimator = Estimator(
+        one_or_tuple(basis), factors, selection, correction, augment=augment, slopes=slopes
+    )
     model = {"modifiers": modifiers, "absorb": absorb, "weights": weights}
     sample = estimator.prepared(Sample(y, d, x, controls, instrument, **model))
     result = fit_sample(sample, estimator)

@@ -129,7 +129,7 @@ def _combined(
     origin = origin_of(estimates[0])
     found = combination(parts, matrices, origin.variance, value, same_dates)
     numbers = jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[1:])), found[:5])
-    return Estimate(*numbers, estimates[0].normal, origin=origin.holding(found.scores, shape))  # type: ignore[misc]
+    return Estimate(*numbers, estimates[0].normal, origin=origin.holding(found.scores, shape))  # type: ignore[arg-type, misc]
 
 
 @compiled()

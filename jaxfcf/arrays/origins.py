@@ -46,7 +46,11 @@ class Origin(eqx.Module):
         generators = tuple(jax.random.key_impl(each) if _is_key(each) else None for each in leaves)
         plain = [jax.random.key_data(each) if _is_key(each) else each for each in leaves]
         single = cls(
-            None, structure.unflatten(plain), _checksum(clusters, value), panel, generators
+            None,
+            structure.unflatten(plain),
+            _checksum(clusters, value),
+            panel,
+            generators,  # type: ignore[attr-defined]
         )
         return _repeated(single, value.shape)  # type: ignore[no-any-return]
 
@@ -70,7 +74,7 @@ class Origin(eqx.Module):
     @property
     def variance(self) -> AbstractVariance:
         leaves, structure = jax.tree.flatten(self._single.settings)
-        return structure.unflatten(  # type: ignore[no-any-return]
+        return structure.unflatten(  # type: ignore[attr-defined]
             leaf if impl is None else jax.random.wrap_key_data(jnp.uint32(leaf), impl=impl)
             for leaf, impl in zip(leaves, self.generators, strict=True)
         )

@@ -1,5 +1,7 @@
 """The number of factors in a panel, without a fit."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -57,5 +59,5 @@ def extract_factors(
 
 
 @compiled("complete")
-def _extracted(source: AbstractFactorSource, x: Array, complete: bool) -> Factors:
+def _extracted(source: AbstractFactorSource, x: Any, complete: bool) -> Factors:
     return source.extract(x, complete)

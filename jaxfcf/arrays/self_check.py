@@ -201,7 +201,7 @@ def _judged(
         shown = paper.ame(variance=variance)  # narrower, so a smaller difference matters
     each = findings(comparison, radius_of(shown), tests * shown.value.size)
     worst = int(np.argmax(2 * each.overall + each.unclear))
-    found = Findings(*(np.any(flags) for flags in each))
+    found = Findings(*(np.asarray(np.any(flags)) for flags in each))
     verdict, template = Verdict.AGREES, _AGREES
     if found.overall or found.path:
         verdict, template = Verdict.DISAGREES, _DISAGREES if found.overall else _PATHS_DISAGREE

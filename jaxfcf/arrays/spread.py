@@ -36,7 +36,7 @@ def unit_effects(fit: Fit, **options: Any) -> Estimate:
             )
         )
     model = _with_unbiased_errors(fit.model)
-    return dataclasses.replace(fit, model=model).ame("unit", **options | {"variance": EWC()})
+    return dataclasses.replace(fit, model=model).ame("unit", **options | {"variance": EWC()})  # type: ignore[arg-type]
 
 
 def spread(effects: Estimate, level: float = 0.95, clusters: Clusters = None) -> Spread:

@@ -80,8 +80,8 @@ def constant_effect(model: Model) -> Iterator[Message]:
 def dose_left(model: Model) -> float:
     """The share of the median unit's variance of the dose that the factors do not absorb."""
     observed, dose = np.asarray(model.observed), np.asarray(model.design.doses, float)[0]
-    factors, extras = np.asarray(model.factors.values, float), model.extras
-    extras = factors[:, :0] if extras is None else np.asarray(extras)
+    factors = np.asarray(model.factors.values, float)
+    extras = factors[:, :0] if model.extras is None else np.asarray(model.extras)
     counts = (
         np.zeros(len(dose), int) if model.extras_used is None else np.asarray(model.extras_used)
     )
@@ -192,7 +192,7 @@ def _standardised(values: Cells, observed: Mask) -> Cells:
 
 def data_concerns(model: Model, y: Cells, augment: Augment) -> list[Message]:
     """What the user of any estimator with factors should hear about the panel."""
-    found = []
+    found: list[Message] = []
     if takes_dose_factors(augment):
         doses, observed = np.asarray(model.design.doses), np.asarray(model.observed)
         count, asked = _typical_extras(model), getattr(augment, "rank", None)

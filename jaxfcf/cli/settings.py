@@ -92,7 +92,7 @@ def _augment(flags: SimpleNamespace) -> Augment:
         raise InputError("Give only one of --dose-factors, --residual-factors and --no-augment.")
     if count != "auto" and not _WHOLE.fullmatch(count):
         raise InputError(f"A number of factors is a whole number, or auto, not {quoted(count)}.")
-    return kind(None if count == "auto" else int(count))
+    return kind(None if count == "auto" else int(count))  # type: ignore[return-value]
 
 
 def policy(given: list[str]) -> str | dict[str, str]:
@@ -154,7 +154,7 @@ def variance(flags: SimpleNamespace) -> AbstractVariance:
         except (TypeError, ValueError):
             bandwidth = flags.bandwidth
         return HAC(flags.variance, bandwidth, **shared)
-    return {"hc": HC, "ewc": EWC, "clustered": Clustered}[flags.variance](**shared)
+    return {"hc": HC, "ewc": EWC, "clustered": Clustered}[flags.variance](**shared)  # type: ignore[abstract]
 
 
 def lags(given: list[str]) -> dict[str, list[int]]:

@@ -100,7 +100,10 @@ def _fitted(
     design = build_design(
         sample, factors.values, factors.available, estimator.basis, common, plan.balanced
     )
-    faults = [(~factors.valid, Status.NO_FACTORS), (design.status != Status.OK, design.status)]
+    faults: list[tuple[Array, Status | Array]] = [
+        (~factors.valid, Status.NO_FACTORS),
+        (design.status != Status.OK, design.status),
+    ]
     extras_used = selected = candidates = None
     solver = plan.solver
     room = room_for_extras(design, factors.rank, estimator.selection is not None)

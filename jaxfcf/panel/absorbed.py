@@ -55,7 +55,7 @@ def crossed(key: list[str], layout: Layout) -> list[str]:
     def column(role: str) -> str | None:
         return layout.table.match(role) or axes.get(role.strip())
 
-    roles = []
+    roles: list[str] = []
     for role in key:
         parts = [role] if column(role) else _CROSS.split(role)
         are_names = all(column(part) or part.strip().isidentifier() for part in parts)

@@ -21,7 +21,8 @@ class Transform(NamedTuple):
 def transform_of(variable: Variable, fred: dict | None) -> Transform | None:
     """For a FRED series, for differences, and for multiples of those. `fred` is `read_fred`'s."""
     codes = fred["transforms"] if fred and fred["transformed"] else {}
-    level, spans, before, after = variable.name, [], "", ""
+    spans: list[int] = []
+    level, before, after = variable.name, "", ""
     while level not in variable.columns:
         if (inner := argument_of("", level)) is not None:
             level = inner

@@ -76,7 +76,7 @@ class Averaging:
         self._columns = {tidy.column_name(n): n for n in (panel.unit_name, panel.time_name) if n}
         if self.axis:
             self.keys = tidy.labels(panel, self.axis)
-            self.rows = np.expand_dims(np.arange(len(self.keys)), int(self.axis == "unit"))
+            self.rows = np.expand_dims(np.arange(len(self.keys)), int(self.axis == "unit"))  # type: ignore[assignment]
         elif by is not None:
             self._group(by)
 

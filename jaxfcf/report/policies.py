@@ -111,7 +111,7 @@ def _new_levels(policy: Any, category: Category, panel: Panel, in_use: Mask) -> 
             (level - float(category.reference)) * dummy.values
             for level, dummy in category.dummies.items()
         )
-        as_number = panel.with_treatment(current + float(category.reference))
+        as_number = panel.with_treatment(np.asarray(current + float(category.reference)))
         levels = inputs.policy_doses(policy, as_number, in_use)
     elif isinstance(policy, str):
         levels = np.full(in_use.shape, policy, dtype=object)

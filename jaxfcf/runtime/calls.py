@@ -155,4 +155,4 @@ class Kernel:
         leaves, structure = jax.tree.flatten(given)
         shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
         key = (self, structure, shapes, fixed)
-        return recent.get(key, lambda: Call(key, given)), leaves
+        return recent.get(key, lambda: Call(key, given)), leaves  # type: ignore[arg-type]

@@ -78,7 +78,7 @@ def _plain(value: Any) -> Any:
     if type(value) is tuple:
         return [_plain(each) for each in value]
     for name in (name for name, kind in _known.items() if kind is type(value)):
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
         return {"kind": name, "fields": {key: _plain(each) for key, each in fields.items()}}
     raise InputError(
         f"An exported function cannot be saved if its arguments or results hold a "

@@ -258,7 +258,7 @@ def interpreter_works() -> bool:
 
     given = np.int32(3), np.array([1, 2], np.int32)
     traced = jax.jit(lambda *arguments: probe(*arguments)).trace(*given)
-    require(jax.tree.structure(traced.out_info).num_leaves == 2, "the form of a trace")
+    require(jax.tree.structure(traced.out_info).num_leaves == 2, "the form of a trace")  # type: ignore[attr-defined]
     found = [np.asarray(each).tolist() for each in interpret(traced.jaxpr, given, Account())]
     require(found == [-27, [3, 8]], "the meaning of a loop's parameters")
     return True

@@ -145,7 +145,7 @@ def _scatter(
     window, inserted, *maps = dimension_numbers
     first = indices.ndim - 1
     updates = np.moveaxis(updates, window, range(first, updates.ndim))
-    updates = np.expand_dims(updates, [first + axis for axis in (*inserted, *maps[1])])
+    updates = np.expand_dims(updates, tuple(first + axis for axis in (*inserted, *maps[1])))
     cells, inside = _cells(x.shape, indices, updates.shape[first:], *maps)
     inside = inside | (mode.name == "CLIP")
     put(x := x.copy(), tuple(each[inside] for each in cells), updates[inside])

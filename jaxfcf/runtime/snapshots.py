@@ -122,7 +122,7 @@ class Snapshot(eqx.Module):
     def function(self) -> Callable[..., Any]:
         """The function that it was taken of, with the arrays that it held then."""
         own = jax.tree.structure(self.program._arguments[0])
-        arrays = own.unflatten(self.constants[len(self.constants) - own.num_leaves :])
+        arrays = own.unflatten(self.constants[len(self.constants) - own.num_leaves :])  # type: ignore[attr-defined]
         return eqx.combine(arrays, self.program.frame)  # type: ignore[no-any-return]
 
     @property

@@ -15,6 +15,7 @@ from jaxfcf.arrays import Estimator, Fit, as_floats, as_numbers, checked_sample,
 from jaxfcf.arrays.inputs import on_cells
 from jaxfcf.checks import CENTRING_TRAP
 from jaxfcf.core import PCA, AbstractBasis, AbstractFactorSource, Polynomial, Sample, Status
+from jaxfcf.core.estimator import one_or_tuple
 from jaxfcf.core.validation import require_choice
 from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
@@ -183,7 +184,7 @@ def map_fits(
         raise InputError("map_fits needs the values. Under jit or grad, use jax.vmap of fit.")
     with study_settings(has_x64()):
         panels = _Panels(given, shared)
-        estimator = frozen(Estimator(basis, factors, **options))
+        estimator = frozen(Estimator(one_or_tuple(basis), factors, **options))
         machine = Machine.of(device, batch_size)
         health, outputs = _answers(function, panels, estimator, machine, progress)
     for concern in _concerns(health, panels.sample.y.shape[0]):
@@ -224,7 +225,7 @@ def _answers(
         with contextlib.closing(in_order(task, machine, spans)) as counts:  # type: ignore[type-var]
             for count in counts:
                 bar.update(count)
-    return structure.unflatten(leaves)[0]
+    return jax.tree.unflatten(structure, leaves)[0]
 
 
 def _concerns(health: Health, units: int) -> Iterator[str]:

@@ -128,11 +128,15 @@ def test_the_curve_plot_marks_low_support(result):
     assert "Most units are extrapolated" in ax.get_legend_handles_labels()[1]
 
 
+def test_an_average_over_few_of_the_clusters_says_so(result):
+    with pytest.warns(fcf.JaxfcfWarning, match="rests on 4 clusters"):
+        result.ame(cluster="pair", where="pair > 0")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"cluster": "side"}, "at least 5 clusters, and cluster .--cluster. gives 2"),
-        ({"cluster": "pair", "where": "pair > 0"}, "gives 4"),
         ({"cluster": "year"}, "must group whole units"),
         ({"cluster": "pair", "by": "unit"}, "does not apply by unit"),
         ({"where": "s > 99"}, "picks no cell"),

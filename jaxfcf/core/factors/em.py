@@ -81,7 +81,7 @@ def decompose_by_em(
 
     start = (_at_means(x, seen, width), *_before_any_step(x, missing), blank)
     end = loops.while_loop(lambda state: state[0], step, (np.True_, *start, np.False_))
-    return end[-2], end[-1]
+    return end[-2], end[-1]  # type: ignore[return-value]
 
 
 def _at_means(x: Panel, seen: Mask, width: int) -> Common:

@@ -85,7 +85,7 @@ def _bisection(
             return (pivot, jnp.where(pivot >= 0, surplus + 1, surplus)), None
 
         start = (jnp.ones_like(middle), -jnp.arange(count, dtype=middle.dtype))
-        (_, surplus), _ = loops.scan(eliminate, start, entries)
+        (_, surplus), _ = loops.scan(eliminate, start, entries)  # type: ignore[assignment]
         return (middle + jnp.where(surplus > 0, step, -step), step / 2), None
 
     start = (jnp.full(count, 0.5, diagonal.dtype), jnp.asarray(0.25, diagonal.dtype))

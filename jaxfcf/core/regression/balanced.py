@@ -4,6 +4,9 @@ One matrix product nets them out of every unit's other columns (Frisch, Waugh an
 normal equations solve for the few that are left. The units' axis comes last, where it vectorises.
 """
 
+import functools
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -89,7 +92,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     fitted = jnp.tensordot(to_basis.T, moments.coordinates, 1)
     response = np.eye(vectors.size, dtype=gram.dtype)[:, places, None] - fitted[:, :-1]
     coef = fitted[:, -1] + sum(response[:, k] * slopes[k, None] for k in range(count))
-    moved = sum(response[None, :, k] * whitening[:, None, k] for k in range(count))
+    moved = _total(response[None, :, k] * whitening[:, None, k] for k in range(count))
     moved = jnp.moveaxis(stored(moved), 2, 0)
     residuals = stored(net[:, -1] - sum(net[:, k] * slopes[k, None] for k in range(count))).T
     rows = jnp.broadcast_to(to_basis, (units, *to_basis.shape))
@@ -101,7 +104,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
         return Regression(coef.T, rows, rows, residuals, inflation, status), sound
 
     def whitened(columns: Array) -> Float[Array, "units pooled periods"]:
-        series = stored(sum(columns[:, None, k] * whitening[None, :, k] for k in range(count)))
+        series = stored(_total(columns[:, None, k] * whitening[None, :, k] for k in range(count)))
         return jnp.broadcast_to(series.T, (units, count, periods))
 
     absorption = Absorption(design.keys, own, design.scale, True)
@@ -114,6 +117,10 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
         absorbed = Absorbed(absorption, by_date, residuals * jnp.sqrt(inflation), none)
     shared = Shared(moved, whitened(net), displaced)
     return Regression(coef.T, rows, rows, residuals, inflation, status, shared, absorbed), sound
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
 
 
 def _netted(
@@ -135,7 +142,7 @@ def _gram(columns: Columns) -> Gram:
         at_once = _DATES_AT_ONCE
         columns = stored(jnp.pad(columns, ((0, -periods % at_once), (0, 0), (0, 0))))
     runs = columns.reshape(at_once, -1, count, units)
-    partial = stored(sum(run[:, :, None] * run[:, None] for run in runs))
+    partial = stored(_total(run[:, :, None] * run[:, None] for run in runs))
     return column_sums(partial.reshape(len(partial), -1)).reshape(count, count, units)
 
 

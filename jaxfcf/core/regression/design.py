@@ -142,14 +142,9 @@ def _expanded(
         terms = placed.terms(values)
         finite, varies = jnp.isfinite(terms), dose_range(values, observed)[1] > 0
         found.append((values, placed, jnp.where(finite, terms, 0), varies, finite.all(axis=(0, 2))))
-    values, placed, terms, varies, finite = zip(*found, strict=True)  # type: ignore[assignment]
-    return _Variables(
-        jnp.stack(values),
-        placed,
-        list(terms),
-        jnp.stack(varies),
-        jnp.stack(finite).all(axis=0),  # type: ignore[arg-type]
-    )
+    each: list[Any] = list(zip(*found, strict=True))
+    finite = jnp.stack(each[4]).all(axis=0)
+    return _Variables(jnp.stack(each[0]), each[1], list(each[2]), jnp.stack(each[3]), finite)
 
 
 def every_cell(test: Callable[[Array], Array], sample: Sample) -> Mask:

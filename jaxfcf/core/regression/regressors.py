@@ -78,7 +78,7 @@ class Regressors(eqx.Module):
         total = sum(term * moved(j) for j, term in enumerate(self.terms, 1))
         if self.level is not None:
             total += self.level * moved(0)
-        if self.level is not None and self.extras is not None:
+        if self.level is not None and self.extras is not None and self.in_use is not None:
             total += self.level * ((alpha[:, self.control_count :] * self.in_use) @ self.extras.T)
         if self.controls is not None and self.control_count:
             total += jnp.sum(alpha.T[: self.control_count, :, None] * self.controls, axis=0)
@@ -97,7 +97,7 @@ class Regressors(eqx.Module):
             parts.append(jnp.zeros((len(weights), self.control_count), weights.dtype))
         else:
             parts.append(jnp.sum(self.controls * weights[None], axis=2).T)
-        if self.extras is not None:
+        if self.extras is not None and self.in_use is not None:
             parts.append(level * (weights @ self.extras) * self.in_use)
         parts += [each for term in self.terms for each in with_multipliers(term * weights)]
         return jnp.concatenate(parts, axis=1)

@@ -118,7 +118,8 @@ class _Fit(NamedTuple):
     def column(self, absorbed: list[str]) -> _Column:
         result, rows = self.result, self.rows
         options = {name: each for name, each in self.options.items() if name != "treatment"}
-        contrast, column = options.pop("contrast", None), {}
+        contrast = options.pop("contrast", None)
+        column: dict[Any, Any] = {}
         if self.treatments:
             asked = options | {"treatment": self.treatments}
             column |= self._estimates(_EFFECTS, result.ame, asked)

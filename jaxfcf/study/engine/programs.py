@@ -69,7 +69,7 @@ def taken(tree: PyTree, rows: Rows) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     on_device = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
     found = iter(_take(on_device, rows.astype(np.int32)) if on_device else ())
-    return structure.unflatten(next(found) if isinstance(a, jax.Array) else a[rows] for a in leaves)
+    return structure.unflatten(next(found) if isinstance(a, jax.Array) else a[rows] for a in leaves)  # type: ignore[attr-defined]
 
 
 class CompileError(InputError):
@@ -264,7 +264,7 @@ class Drawing(Batched):
         """One batch after another: the rows in use, and the outputs, which may have more rows."""
         structure: Any = jax.tree.structure(self.function.program.outputs)
         for rows, leaves in self._parts(device, np.arange(len(tickets)), tickets):
-            yield rows, structure.unflatten(leaves)
+            yield rows, structure.unflatten(leaves)  # type: ignore[attr-defined]
 
 
 class Answering(Batched):
@@ -294,4 +294,4 @@ class Answering(Batched):
                 end = start + math.prod(shapes[place].shape)
                 leaves[place] = columns[:, start:end].reshape(len(rows), *shapes[place].shape)
                 start = end
-        return structure.unflatten(leaves[place] for place in range(len(shapes)))
+        return structure.unflatten(leaves[place] for place in range(len(shapes)))  # type: ignore[attr-defined]
