@@ -47,10 +47,10 @@ class Origin(eqx.Module):
         plain = [jax.random.key_data(each) if _is_key(each) else each for each in leaves]
         single = cls(
             None,
-            structure.unflatten(plain),
+            structure.unflatten(plain),  # type: ignore[attr-defined]
             _checksum(clusters, value),
             panel,
-            generators,  # type: ignore[attr-defined]
+            generators,
         )
         return _repeated(single, value.shape)  # type: ignore[no-any-return]
 
