@@ -70,7 +70,8 @@ def test_help_and_manual_name_every_rule_and_flag(run):
 
 
 def test_a_real_process_prints_json_alone_and_fills_its_cache():
-    ended = in_new_process("-m", "jaxfcf", *FIT.split(), "--json", JAXFCF_CACHE="cache")
+    variables = {"JAXFCF_CACHE": "cache", "JAXFCF_ALWAYS_COMPILE": "1"}  # or nothing would compile
+    ended = in_new_process("-m", "jaxfcf", *FIT.split(), "--json", **variables)
     assert ended.stderr == ""
     assert strict_json(ended.stdout)["overall"]["estimate"] == pytest.approx(
         averaged(slopes(panel())), rel=1e-8

@@ -16,7 +16,13 @@ from jaxfcf.report.asking import asking_arrays
 from jaxfcf.report.setups import Setup
 from jaxfcf.report.tidy import COLUMNS, numbers
 
-_NAMES = (*BASELINES, "paper", "augmented")
+# Released programs may pick the first six by their position.
+_NAMES = (
+    *(name for name in BASELINES if name != "interactive"),
+    "paper",
+    "augmented",
+    "interactive",
+)
 _NO_SLOPE_OF_ITS_OWN = (Status.CONSTANT_TREATMENT, Status.NOT_IDENTIFIED, Status.LITTLE_LEFT)
 
 

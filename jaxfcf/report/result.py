@@ -421,9 +421,10 @@ class Result(KeepsPrecision):
     def baselines(self, *, level: float | None = None, treatment: By = None) -> pd.DataFrame:
         """The overall marginal effect by seven estimators, on this result's cells and basis.
 
-        `estimator` is two_way, mean_group, cce_mean_group, cce_pooled, interactive, paper or
-        augmented. The first five have their customary standard errors, and the last two this
-        result's settings. `units` counts those in use, and `note` says why any are not.
+        `estimator` is two_way, mean_group, cce_mean_group, cce_pooled, paper, augmented or
+        interactive. The paper's and the augmented one have this result's settings, and the others
+        their customary standard errors.
+        `units` counts those in use, and `note` says why any are not.
 
         Examples:
             >>> result.baselines()["estimator"].tolist()[:2]

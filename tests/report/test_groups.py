@@ -128,9 +128,9 @@ def test_the_curve_plot_marks_low_support(result):
     assert "Most units are extrapolated" in ax.get_legend_handles_labels()[1]
 
 
-def test_an_average_over_few_of_the_clusters_says_so(result):
+def test_an_average_over_few_of_the_clusters_says_so(grouped):
     with pytest.warns(fcf.JaxfcfWarning, match="rests on 4 clusters"):
-        result.ame(cluster="pair", where="pair > 0")
+        grouped.ame(cluster="pair", where="pair > 0")
 
 
 @pytest.mark.parametrize(

@@ -158,5 +158,7 @@ def test_the_summary_has_the_model_and_the_effect(result, data):
     for part in ("polynomial of degree 2", "8 of 8", "from 1981 to 2010", "EWC; 95% interval"):
         assert part in summary
     assert f"{effects.mean():.4f}" in summary
-    assert f"{effects.max():.4f} ({effects.idxmax()})" in summary
+    shrunk = result.ame("unit", shrink=True)["estimate"]
+    assert effects.mean() < shrunk.max() < effects.max()
+    assert f"{shrunk.max():.4f} (" in summary
     assert repr(summary) == str(summary)
