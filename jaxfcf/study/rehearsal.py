@@ -36,6 +36,9 @@ def dry_run(design: grids.Designs, gpu: str = "a100", **options: Any) -> pd.Data
         then the exact fits that take the samples which a main program cannot vouch for. `batch`
         replications run at once, in `launches` kernels and library calls. `host_loops` counts the
         loops in which the GPU waits for the host at every step; `launches` has one step of each.
+
+    Examples:
+        >>> programs = fcf.dry_run(fcf.PaperDesign(50, 50), gpu="t4")  # doctest: +SKIP
     """
     require_choice("gpu", gpu, GPUS)
     for name in options:

@@ -171,7 +171,7 @@ def _with_estimators(sample: Sample, own: Estimator) -> tuple[Sample, dict[str, 
     """Without series to take factors from, the paper's estimator is left out, and so is x."""
     basis = own.basis if isinstance(own.basis, Polynomial) else Polynomial(1)
     found: dict[str, Any] = {name: Baseline(name, basis) for name in BASELINES}
-    del found["interactive"]  # its search would take far longer than all the others together
+    found.pop("interactive", None)  # its search would take far longer than all the others
     paper, augmented = (
         dataclasses.replace(own, basis=basis, correction=None, augment=augment)
         for augment in (False, own.augment or True)
