@@ -46,7 +46,7 @@ def test_is_stored_as_run_from_top_to_bottom(path):
     cells = code_cells(nbformat.read(path, as_version=4))
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert has_figure(cells)
-    assert not re.search(r"\S+\.py:\d+", str([cell.outputs for cell in cells]))  # a local path
+    assert not re.search(r"\.py:\d+", str([cell.outputs for cell in cells]))  # a local path
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
