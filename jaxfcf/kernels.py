@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfcf.arrays.inputs import as_floats, checked_sample, require_no_infinity
-from jaxfcf.arrays.select_rank import extract_factors
+from jaxfcf.arrays.ranks import extract_factors
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.inference.ewc import EWC

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxfcf.arrays.estimates import Estimate
 from jaxfcf.arrays.estimator import Estimator
-from jaxfcf.arrays.fit import extract, fit_sample
+from jaxfcf.arrays.fitting import extract, fit_sample
 from jaxfcf.arrays.joint import along_first_axis, delta
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.checks.assumptions import (

@@ -86,7 +86,7 @@ def test_two_codes_with_one_label_stay_apart(tmp_path):
 
 
 def as_r_writes(table):
-    written = text(table.astype(object).fillna("@"), quoting=csv.QUOTE_NONNUMERIC)
+    written = text(table.astype(object).where(table.notna(), "@"), quoting=csv.QUOTE_NONNUMERIC)
     return written.replace('"@"', "NA")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfcf.arrays.estimator import Estimator
-from jaxfcf.arrays.fit import fit_sample
+from jaxfcf.arrays.fitting import fit_sample
 from jaxfcf.checks.concerns import require_usable
 from jaxfcf.core.bases.polynomial import Polynomial
 from jaxfcf.core.estimator import Slopes

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxfcf.arrays.fit import fit
+from jaxfcf.arrays.fitting import fit
 from jaxfcf.arrays.inputs import as_numbers
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.core.validation import require_count
