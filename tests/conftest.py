@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
-from jaxfcf.runtime import calls
+from jaxfcf.runtime import calls, mappings
 
 from . import shapes
 
@@ -36,6 +36,14 @@ settings.load_profile("quick")
 def new_accounts():
     """Whether a call is interpreted or compiled must not depend on the tests that ran before."""
     calls.account_of.cache_clear()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """The library bounds its own programs. Those that the tests compile would add up."""
+    if mappings.are_short():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

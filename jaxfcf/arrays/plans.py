@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.questions import Fit
@@ -63,7 +63,7 @@ def usual_shortcut(
     pilot: Sequence[Sample], estimator: Estimator
 ) -> tuple[Plan, Bool[np.ndarray, " pilot"]]:
     """The plan for nearly all of these prepared samples, and which of them it should serve."""
-    whole = np.array([_has_complete_panels(sample, estimator) for sample in pilot])
+    whole = np.array([is_finite(factor_panels(sample, estimator)) for sample in pilot])
     even = np.array([_is_balanced(sample, estimator) for sample in pilot])
     complete, balanced = bool(whole.mean() >= USUAL), bool(even.mean() >= USUAL)
     served = (whole | (not complete)) & (even | (not balanced))
@@ -81,14 +81,16 @@ def _rank(sample: Sample, estimator: Estimator, complete: bool) -> Int[Array, ""
     return source.extract(x, complete).rank
 
 
-def _has_complete_panels(sample: Sample, estimator: Estimator) -> bool:
-    return not any(np.isnan(panel).any() for panel in factor_panels(sample, estimator))
+def is_finite(arrays: PyTree) -> bool:
+    """Whether all their cells are. An array on a device is read there."""
+    leaves = jax.tree.leaves(arrays)
+    return all(leaf.__array_namespace__().isfinite(leaf).all() for leaf in leaves)
 
 
 def _is_balanced(sample: Sample, estimator: Estimator) -> bool:
-    finite = all(np.isfinite(cells).all() for cells in jax.tree.leaves(sample._replace(x=None)))
-    doses = np.reshape(sample.d, (*np.atleast_2d(sample.y).shape, -1))
-    return finite and (estimator.slopes == "common" or bool(np.ptp(doses, axis=1).all()))
+    doses = sample.d.reshape(*sample.y.shape, -1)
+    varies = estimator.slopes == "common" or bool((doses != doses[:, :1]).any(axis=1).all())
+    return varies and is_finite(sample._replace(x=None))
 
 
 def stored(sample: Sample) -> Sample:
@@ -101,16 +103,12 @@ def stored(sample: Sample) -> Sample:
     return copy._replace(controls=jnp.moveaxis(copy.controls, 0, 2))
 
 
-@compiled("plan", "retry")
+@compiled("plan")
 def quick_fits(
-    sample: Sample, estimators: tuple[Estimator, ...], plan: Plan, retry: bool
+    sample: Sample, estimators: tuple[Estimator, ...], plan: Plan
 ) -> tuple[Bool[Array, ""], list[Fit]]:
-    """Whether the fits are those of `fit`, and the fits. The estimators differ only in their basis.
-
-    With `retry`, factors that cannot be proved are decomposed in full at once. Under vmap both
-    sides of that branch would run.
-    """
-    sample, plan = stored(estimators[0].prepared(sample)), plan._replace(retry=retry)
+    """Whether the fits are those of `fit`, and the fits. The estimators differ in basis alone."""
+    sample = stored(estimators[0].prepared(sample))
     found = find_factors(sample, estimators[0], plan)
     source, full_width = found.source, found.factors.values.shape[1]
     if isinstance(source, PCA):

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from jaxfcf.runtime import mappings
 from jaxfcf.runtime.compiler import compiler_options, outside_any_trace
 from jaxfcf.runtime.editions import as_cached, forget_library_traces
 from jaxfcf.runtime.interpreter import Account, interpret, interpreter_works
@@ -94,6 +95,7 @@ class Call:
 
     @functools.cached_property
     def _direct(self) -> Callable[..., Any]:
+        mappings.make_room()
         options = compiler_options(jax.default_backend(), barrier_in_loop=self._barrier_in_loop)
         return jax.jit(self._flat, compiler_options=options) if options else self._nested
 
@@ -111,19 +113,24 @@ class _Recent:
             if (call := self._calls.get(key)) is not None:
                 self._calls.move_to_end(key)
                 return call
-            for is_compiled, most in ((False, _KEPT_TRACED), (True, _KEPT_COMPILED)):
-                kind = [old for old, each in self._calls.items() if each.is_compiled == is_compiled]
-                for old in kind[:-most]:
-                    del self._calls[old]
-                    self._dropped += 1
+            self.trim(_KEPT_TRACED, is_compiled=False)
+            self.trim(_KEPT_COMPILED)
             if self._dropped >= _KEPT_TRACED:
                 self._dropped = 0
                 forget_library_traces()
             call = self._calls[key] = make()
             return call
 
+    def trim(self, most: int, is_compiled: bool = True) -> None:
+        with self._lock:
+            kind = [old for old, each in self._calls.items() if each.is_compiled == is_compiled]
+            for old in kind[:-most]:
+                del self._calls[old]
+                self._dropped += 1
+
 
 recent = _Recent()
+mappings.trimmers.append(recent.trim)
 
 
 class Kernel:

@@ -42,6 +42,7 @@ class _Own:
 
     def __init__(self, program: Answering) -> None:
         self.program, self.traced = program, program.function
+        self.release = program.release
         self.outputs = self.traced.program.outputs
 
     def tune(self, pilot: Sequence[Batch]) -> None:
@@ -199,6 +200,12 @@ class Contest:
             submit(lambda entrant: entrant.tune(pilot.result()), entrant)
             for entrant in self.entrants.values()
         ]
+
+    def release(self) -> None:
+        """Hold no compiled code. Running again would fetch it, or compile it anew."""
+        self.drawing.release()
+        for entrant in self.entrants.values():
+            entrant.release()
 
     def pilot(self, machine: Machine | None = None) -> list[Batch]:
         """The samples that the plans are chosen on, drawn on the study's machine or on this one."""

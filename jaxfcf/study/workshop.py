@@ -13,6 +13,8 @@ from jaxfcf.study.growth import Part
 from jaxfcf.study.request import Request
 from jaxfcf.study.sampling import Design
 
+_AHEAD = 16  # programs that wait for their turn; a process has room for only so much compiled code
+
 
 class Workshop:
     """This thread traces, or runs what is ready, while two others compile."""
@@ -22,7 +24,10 @@ class Workshop:
         self.whole = Part(tuple(request.estimators), tuple(request.variances))
         self.grid: list[Contest] = []
         self._pool = ThreadPoolExecutor(2)
-        self._orders: dict[tuple[int, Part], tuple[Contest, list[Future]]] = {}
+        self._orders: dict[tuple[int, Part], Contest] = {}
+        self._waiting: list[Contest] = []
+        self._steps: dict[Contest, list[Future]] = {}
+        self._running: Contest | None = None
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Workshop"]:
@@ -37,8 +42,12 @@ class Workshop:
     def add(self, label: str, design: Design, needed: bool) -> None:
         """Trace the next design, which finds its faults. Compile it if all of it is `needed`."""
         self.grid.append(contest := Contest(label, design, self.request))
-        if needed:
-            self._submit(contest.drawing.prepare, self.request.machine.devices[0])
+        if needed and len(self.grid) == 1:
+            # The design has its turn in Python, and then compiles while the estimators are traced.
+            drawing = contest.drawing
+            job = self._submit(drawing.prepare, self.request.machine.devices[0])
+            job.add_done_callback(lambda _: drawing.lowered.set())
+            drawing.lowered.wait()
         contest.enter()
         if needed:
             self.order(len(self.grid) - 1, self.whole)
@@ -48,7 +57,7 @@ class Workshop:
         return bool(set(part.estimators) - self.grid[position].inapplicable.keys())
 
     def order(self, position: int, part: Part) -> None:
-        """Start to compile a part of a design."""
+        """Have a part of a design compiled before its turn."""
         if (position, part) in self._orders or not self.applies(position, part):
             return
         contest, request = self.grid[position], self.request
@@ -60,12 +69,30 @@ class Workshop:
             )
             contest = Contest(contest.label, contest.design, request)
             contest.enter()
-        self._orders[position, part] = contest, contest.prepare(self._submit)
+        self._orders[position, part] = contest
+        self._waiting.append(contest)
+        self._start_next()
+
+    def _start(self, contest: Contest) -> list[Future]:
+        if contest not in self._steps:
+            self._steps[contest] = contest.prepare(self._submit)
+        return self._steps[contest]
+
+    def _start_next(self) -> None:
+        programs = 0
+        for contest in self._waiting:
+            if programs < _AHEAD:
+                programs += 1 + len(self._start(contest))
 
     def ready(self, position: int, part: Part) -> Contest:
-        """A part that `applies`, once it is compiled."""
+        """A part that `applies`, once it is compiled. That ends the turn of the one before."""
         self.order(position, part)
-        contest, steps = self._orders[position, part]
+        contest = self._orders[position, part]
+        if self._running is not None and self._running is not contest:
+            self._running.release()
+        self._running, steps = contest, self._start(contest)
+        self._waiting = [each for each in self._waiting if each is not contest]
+        self._start_next()
         for step in steps:
             step.result()
         return contest

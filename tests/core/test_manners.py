@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import jaxfcf as fcf
-from jaxfcf.runtime import calls, compiled, editions
+from jaxfcf.runtime import calls, compiled, editions, mappings
 
 from . import panels
 from .panels import QUADRATIC, assert_close, numbers
@@ -139,6 +139,28 @@ def test_fits_and_estimates_keep_their_precision_when_pickled(library):
     for ours, theirs in zip(jax.tree.leaves(loaded), jax.tree.leaves(saved), strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
     np.testing.assert_array_equal(numbers(loaded[0].ame()), numbers(saved[1]))
+
+
+@pytest.mark.skipif(not mappings.IN_USE.exists(), reason="only Linux has such a limit")
+@pytest.mark.parametrize(("limit", "kept"), [(10**9, 5), (100, 2)])
+def test_compiled_calls_are_freed_when_mappings_are_short(monkeypatch, tmp_path, limit, kept):
+    (file := tmp_path / "limit").write_text(f"{limit}\n")
+    monkeypatch.setattr(mappings, "LIMIT", file)
+    monkeypatch.setattr(mappings, "_STILL_KEPT", 2)
+    monkeypatch.setattr(calls, "recent", type(calls.recent)())
+    monkeypatch.setattr(mappings, "trimmers", [calls.recent.trim])
+    monkeypatch.setenv(calls.VARIABLE, "1")
+    constants = []
+
+    @compiled()
+    def kernel(values):
+        constants.append(weakref.ref(constant := np.arange(len(values), dtype=float)))
+        return jax.lax.add(values, constant)
+
+    for length in range(2, 7):
+        assert np.asarray(kernel(np.ones(length)))[-1] == length
+    gc.collect()
+    assert sum(each() is not None for each in constants) == kept
 
 
 def test_programs_for_shapes_that_are_long_past_are_freed(monkeypatch):

@@ -34,7 +34,7 @@ def planned(slopes, quick):
 
     @jax.jit
     def run(sample):
-        trusted, (fit,) = quick_fits(sample, (estimator,), plan, False)
+        trusted, (fit,) = quick_fits(sample, (estimator,), plan)
         return trusted, answers(fit)
 
     return run

@@ -2,6 +2,7 @@
 
 import collections
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ import pandas as pd
 import pytest
 
 import jaxfcf as fcf
+from jaxfcf.runtime import mappings
 from jaxfcf.runtime.snapshots import snapshot
+from jaxfcf.study import workshop
 from jaxfcf.study.engine import hardware, programs
 from jaxfcf.study.engine.hardware import Machine
 from jaxfcf.study.engine.programs import Answering
@@ -172,3 +175,38 @@ def test_shared_names_are_checked(shared, message):
     y, d, x = np.ones((3, 4, 20)), np.ones((4, 20)), np.ones((20, 5))
     with pytest.raises(fcf.InputError, match=message):
         fcf.map_fits(lambda fit: fit.rank, y, d, x, shared=shared)
+
+
+@pytest.mark.skipif(not mappings.IN_USE.exists(), reason="only Linux has such a limit")
+def test_a_long_grid_holds_only_a_few_programs_when_mappings_are_short(monkeypatch, tmp_path):
+    """Past Linux's limit the compiler would abort the process."""
+    compile_, executables, most = programs.Batched._compile, weakref.WeakSet(), []
+
+    def watched(self, device):
+        executables.add(executable := compile_(self, device))
+        most.append(len(executables))
+        return executable
+
+    def design(units):
+        return lambda key: (fcf.Sample(*jax.random.uniform(key, (2, units, 3))), 0.5)
+
+    def mean(sample):
+        return fcf.Estimate(sample.y.mean(), sample.y.std() / sample.y.size**0.5, np.inf)
+
+    def run():
+        grid = {f"{units} units": design(units) for units in range(2, 10)}
+        return fcf.simulate(grid, 3, estimators={"mean": mean}, progress=False).to_frame()
+
+    (limit := tmp_path / "limit").write_text("100")
+    monkeypatch.setattr(programs.Batched, "_compile", watched)
+    monkeypatch.setattr(programs, "_executables", collections.OrderedDict())
+    monkeypatch.setattr(workshop, "_AHEAD", 2)
+    with monkeypatch.context() as short:
+        short.setattr(mappings, "LIMIT", limit)
+        short.setattr(mappings, "_STILL_KEPT", 1)
+        short.setattr(mappings, "trimmers", [programs._trim])
+        found = run()
+    # Two programs each of the design that runs, the next, and the one before, which may be cached.
+    assert len(most) >= 16
+    assert max(most) <= 6
+    pd.testing.assert_frame_equal(found, run())

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxfcf.arrays import Baseline, Estimate, Estimator, Fit
 from jaxfcf.arrays.baselines import BALANCED, quick_outcomes
-from jaxfcf.arrays.plans import USUAL, boldest, quick_fits, usual_shortcut
+from jaxfcf.arrays.plans import USUAL, boldest, is_finite, quick_fits, usual_shortcut
 from jaxfcf.core import Sample
 from jaxfcf.core.plan import Plan
 
@@ -36,11 +36,11 @@ class Fits(eqx.Module):
         usual, served = usual_shortcut(pilot, self.estimators[0])
         return usual.and_warier(), served
 
-    def solved(self, sample: Sample, plan: Plan, retry: bool) -> Found:
-        return quick_fits(sample, self.estimators, plan, retry)
+    def solved(self, sample: Sample, plan: Plan) -> Found:
+        return quick_fits(sample, self.estimators, plan)
 
-    def __call__(self, plan: Plan, retry: bool, sample: Sample, given: Any) -> Found:
-        trusted, fits = self.solved(sample, plan, retry)
+    def __call__(self, plan: Plan, sample: Sample, given: Any) -> Found:
+        trusted, fits = self.solved(sample, plan)
         return trusted, [self.ask(fit, given) for fit in fits]
 
 
@@ -54,17 +54,16 @@ class BaselineFit(eqx.Module):
         return BALANCED
 
     def choices(self, pilot: Sequence[Sample]) -> Choices:
-        cells = (jax.tree.leaves(sample._replace(x=None)) for sample in pilot)
-        even = np.array([all(np.isfinite(array).all() for array in arrays) for arrays in cells])
+        even = np.array([is_finite(sample._replace(x=None)) for sample in pilot])
         if even.mean() >= USUAL:
             return (BALANCED, Plan()), even
         return (Plan(),), np.ones_like(even)
 
-    def solved(self, sample: Sample, plan: Plan, retry: bool) -> Found:
+    def solved(self, sample: Sample, plan: Plan) -> Found:
         return quick_outcomes(sample, (self.baseline,), plan)
 
-    def __call__(self, plan: Plan, retry: bool, sample: Sample, given: Any) -> Found:
-        trusted, (outcome,) = self.solved(sample, plan, retry)
+    def __call__(self, plan: Plan, sample: Sample, given: Any) -> Found:
+        trusted, (outcome,) = self.solved(sample, plan)
         return trusted, self.ask(outcome.estimate)
 
 
@@ -73,10 +72,9 @@ class Attempt(eqx.Module):
 
     work: Fits | BaselineFit
     plan: Plan = eqx.field(static=True)
-    retry: bool
 
     def __call__(self, sample: Sample, given: Any) -> Found:
-        return self.work(self.plan, self.retry, sample, given)
+        return self.work(self.plan, sample, given)
 
 
 def is_exact(plan: Plan) -> bool:

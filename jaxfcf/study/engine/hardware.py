@@ -13,7 +13,7 @@ from jaxfcf.errors import InputError
 from jaxfcf.notices import warn
 from jaxfcf.study.engine import cgroups
 
-_CACHED_ENTRIES = 2**19  # numbers that stay in a CPU's cache between being drawn and being fitted
+_CACHED_ENTRIES = 2**20  # numbers that stay in a CPU's cache between being drawn and being fitted
 _TASK_ENTRIES = 2**24  # numbers in a thread's task: a fraction of a second on a core
 _LARGEST_TASK, _LARGEST_BATCH = 512, 2048
 _USUAL_NEED = 10  # times its sample, for a vectorised fit; the compiler then tells the real need

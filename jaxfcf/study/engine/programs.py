@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxfcf.errors import InputError
+from jaxfcf.runtime import mappings
 from jaxfcf.runtime.compiler import compiler_options, staying_a_loop
 from jaxfcf.runtime.draws import with_quick_draws
 from jaxfcf.runtime.gpus import placed_on
@@ -24,6 +25,7 @@ from jaxfcf.study.engine.settings import study_settings
 
 Rows = Int[np.ndarray, " rows"]
 
+_ALIGNMENT = 64  # bytes
 _KEPT_EXECUTABLES = 128
 _executables: OrderedDict[tuple, "_Once"] = OrderedDict()
 _executables_lock = threading.Lock()
@@ -46,9 +48,17 @@ class _Once:
 def _shared(key: tuple) -> _Once:
     with _executables_lock:
         _executables[key] = once = _executables.pop(key, None) or _Once()
-        if len(_executables) > _KEPT_EXECUTABLES:
-            _executables.popitem(last=False)
+    _trim(_KEPT_EXECUTABLES)
     return once
+
+
+def _trim(most: int) -> None:
+    with _executables_lock:
+        while len(_executables) > most:
+            _executables.popitem(last=False)
+
+
+mappings.trimmers.append(_trim)
 
 
 def entries(tree: PyTree) -> int:
@@ -104,6 +114,8 @@ class Batched:
         self._optional, self._plain, self._alone = optional, False, False
         self._lock, self._x64 = threading.RLock(), has_x64()
         self._ready: dict[jax.Device, tuple[Compiled, list[Array]]] = {}
+        self._own = threading.local()
+        self.lowered = threading.Event()  # what is left of compiling it needs no Python
 
     @property
     def _vectorised(self) -> bool:
@@ -137,11 +149,16 @@ class Batched:
                     self._ready[device] = compiled, jax.device_put(self.function.constants, device)
             return self._ready[device]
 
+    def release(self) -> None:
+        """Leave the executables to the shared cache, which may drop them."""
+        with self._lock:
+            self._ready.clear()
+
     def compiled(self, device: jax.Device) -> Compiled:
         """The program at the largest size, up to the present one, whose need the machine meets."""
         while True:
             try:
-                executable = self._executable(device)
+                executable, scratch, rows = self._executable(device)
             except _OutOfMemoryError as error:
                 self._make_room(error)
                 continue
@@ -151,7 +168,6 @@ class Batched:
                 self._plain = True
                 self.machine.tell_once("compiling", slower_notice(error))
                 continue
-            scratch, rows = _needs(executable)
             need, room = scratch + rows, self.machine.room
             if need <= room or (self.size == 1 and need <= self.machine.memory):
                 return Compiled(executable, self.size, need, self._alone or need > room)
@@ -168,13 +184,13 @@ class Batched:
         self.size, self._alone = max(self.size // 2, 1), self.size == 1
         self._ready.clear()
 
-    def _executable(self, device: jax.Device) -> Any:
+    def _executable(self, device: jax.Device) -> tuple[Any, int, int]:
         facts = self.function.program.facts
         key = (type(self), facts.digest, self.size, self.machine.vectorised, self._plain, device)
         try:
             with study_settings(self._x64):
                 once = _Once() if facts.calls_python else _shared(key)
-                return once.get(lambda: self._compile(device))
+                return once.get(lambda: _with_needs(self._compile(device)))  # type: ignore[no-any-return]
         except Exception as error:  # a rule of lowering can fail in any way
             if "out of memory" in str(error).lower():
                 raise _OutOfMemoryError from error
@@ -185,14 +201,15 @@ class Batched:
         program, fixed = self.function.program, len(self.function.constants)
         shaped = functools.partial(jax.ShapeDtypeStruct, sharding=placed_on(device))
         inputs = [variable.aval for variable in program.jaxpr.invars]
-        lowered = jax.jit(
-            functools.partial(self.batch)
-        ).lower(  # anew, since `_plain` can change
+        anew = jax.jit(functools.partial(self.batch))  # since `_plain` can change
+        lowered = anew.lower(
             [shaped(a.shape, a.dtype, weak_type=a.weak_type) for a in inputs[:fixed]],
             shaped((self.size,), np.uint32),
             shaped((), np.uint32),
             [shaped((self.size, *a.shape), a.dtype) for a in inputs[fixed:]],
         )
+        self.lowered.set()
+        mappings.make_room()
         # It gets one core, since the others have batches of their own.
         if options := compiler_options(device.platform, True, program.facts.barrier_in_loop):
             # JAX's own settings are slower, and better tested.
@@ -229,16 +246,31 @@ class Batched:
         with _alone if alone else contextlib.nullcontext(), study_settings(self._x64):
             if len(leaves[0]) != compiled.size:
                 rows, leaves = np.arange(len(rows)), taken(leaves, np.resize(rows, compiled.size))
+            if device.platform == "cpu":
+                leaves = [self._in_place(*each) for each in enumerate(leaves)]
             order = np.resize(rows, compiled.size).astype(np.uint32)
             outputs = compiled.executable(constants, order, np.uint32(len(rows)), leaves)
             return rows, jax.block_until_ready(outputs)
 
+    def _in_place(self, position: int, leaf: Any) -> Any:
+        """The leaf, where XLA can read it. Its own copy would take fresh memory at each call."""
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        buffers, key = vars(self._own), str(position)
+        if key not in buffers or buffers[key].shape != leaf.shape:
+            raw = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+            aligned = raw[-raw.ctypes.data % _ALIGNMENT :][: leaf.nbytes]
+            buffers[key] = aligned.view(leaf.dtype).reshape(leaf.shape)
+        buffers[key][...] = leaf
+        return buffers[key]
 
-def _needs(executable: Any) -> tuple[int, int]:
-    """The bytes of a program's scratch space, and of its arguments and outputs."""
+
+def _with_needs(executable: Any) -> tuple[Any, int, int]:
+    """A program, the bytes of its scratch space, and of its arguments and outputs."""
     if (memory := executable.memory_analysis()) is None:
-        return 0, 0
-    return memory.temp_size_in_bytes, memory.argument_size_in_bytes + memory.output_size_in_bytes
+        return executable, 0, 0
+    rows = memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return executable, memory.temp_size_in_bytes, rows
 
 
 def _too_large(cause: str) -> InputError:

@@ -53,6 +53,12 @@ def batches(
         tickets = tickets[len(rows) :]
 
 
+def _cheaply_read(leaf: Any) -> Any:
+    """NumPy reads a CPU's array with no copy and no compilation. A GPU's stays where it is."""
+    elsewhere = isinstance(leaf, jax.Array) and any(d.platform != "cpu" for d in leaf.devices())
+    return leaf if elsewhere else np.asarray(leaf)
+
+
 class Tuned:
     """The programs that do some `work` on many samples.
 
@@ -77,11 +83,12 @@ class Tuned:
         self.traced = self._attempt(self.plan)
         self.outputs = self.traced.program.outputs[1]
 
-    def _retries(self, plan: Plan) -> bool:
-        return not self._machine.vectorised or is_exact(plan)
+    def _suited(self, plan: Plan) -> Plan:
+        """Under vmap a retry would gain nothing, since both sides of its branch would run."""
+        return plan._replace(retry=not self._machine.vectorised or is_exact(plan))
 
     def _attempt(self, plan: Plan) -> Snapshot:
-        return current(Attempt(self._work, plan, self._retries(plan)), *self._shapes)
+        return current(Attempt(self._work, self._suited(plan)), *self._shapes)
 
     def _batched(self, plan: Plan, attempt: Snapshot) -> Answering:
         if self._shared is not None:
@@ -97,6 +104,10 @@ class Tuned:
                     attempt = self.traced if plan == self._first else self._attempt(plan)
                     self._programs[plan] = self._batched(plan, attempt)
             return self._programs[plan]
+
+    def release(self) -> None:
+        for program in self._programs.values():
+            program.release()
 
     def tune(self, pilot: Sequence[Batch], rehearsal: bool = False) -> None:
         """Choose the boldest plan that serves nearly all of the pilot, and compile it.
@@ -122,11 +133,11 @@ class Tuned:
         return batch
 
     def _rehearsed(self, samples: Sequence[Sample]) -> Sequence[bool]:
-        settings = (self.plan, self._retries(self.plan))
-        return [bool(self._work.solved(sample, *settings)[0]) for sample in samples]
+        plan = self._suited(self.plan)
+        return [bool(self._work.solved(sample, plan)[0]) for sample in samples]
 
     def _row(self, batch: Batch, row: int) -> Sample:
-        sample = jax.tree.map(lambda leaf: np.asarray(leaf)[row], batch.samples)
+        sample = taken(jax.tree.map(_cheaply_read, batch.samples), np.asarray(row))
         return sample if self._shared is None else eqx.combine(sample, self._shared)
 
     def give_up(self, plan: Plan, error: CompileError) -> None:
