@@ -46,6 +46,15 @@ def ragged(key):
     return sample._replace(y=y, d=d), truths
 
 
+def modelled(key):
+    """Two treatments, a modifier, weights, and effects of the region by date."""
+    sample, _ = SMALL(key)
+    other, modifier, weight = jax.random.uniform(jax.random.fold_in(key, 1), (3, 50, 50)) + 1
+    regions = np.arange(50)[:, None] % 5 * 50 + np.arange(50)[None]
+    parts = {"modifiers": modifier, "weights": weight, "absorb": [regions]}
+    return sample._replace(d=jnp.stack([sample.d, other], axis=2), **parts), np.zeros(2)
+
+
 def study(design=SMALL, **options):
     return lambda gpu: dry_run(design, gpu, **options)
 
@@ -112,6 +121,13 @@ ROWS = {
     "lasso": with_estimator(selection=fcf.Lasso()),
     "variances": study(variances=VARIANCES),
     "ragged": study(ragged, estimators=["augmented"]),
+    "models": study(
+        modelled,
+        estimators={"main": fcf.Estimator(augment=True, slopes="common")},
+        variances={"clustered": fcf.Clustered()},
+    ),
+    "residual": with_estimator(augment=fcf.ResidualFactors(), correction="halves"),
+    "interactive": study(estimators=["interactive"]),
     "map_fits": given_panels,
     "jit": transformed(lambda effect: effect),
     "vmap": transformed(jax.vmap, (PANELS,), augment=True),

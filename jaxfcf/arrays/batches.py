@@ -76,7 +76,5 @@ def _padded_solution(width: int, design: Design) -> tuple[Regression, Bool[Array
     level = [True] * (vectors.exogenous_count - vectors.width)
     kept = np.concatenate([kept, level, *[kept] * len(vectors.terms)])
     places = np.eye(len(kept), dtype=design.outcome.dtype)[np.flatnonzero(kept)]
-    right = places.T @ found.right @ places
-    return dataclasses.replace(
-        found, coef=found.coef @ places, whitening=right, right=right
-    ), trusted
+    whitening = places.T @ found.whitening @ places
+    return dataclasses.replace(found, coef=found.coef @ places, whitening=whitening), trusted

@@ -33,6 +33,7 @@ class Facts(NamedTuple):
 
 
 _known: MutableMapping[Any, Facts] = weakref.WeakKeyDictionary()
+_constants: MutableMapping[Any, list[Any]] = weakref.WeakKeyDictionary()
 
 
 def is_program(value: Any) -> bool:
@@ -133,13 +134,15 @@ def facts(program: Any, known: MutableMapping[Any, Facts] = _known) -> Facts:
     return known[program]
 
 
-def constants_within(program: Any) -> Iterator[Any]:
+def constants_within(program: Any) -> list[Any]:
     """The arrays that a closed jaxpr holds, and those of the jitted functions that it calls."""
-    yield from getattr(program, "consts", ())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        for value in _nested(list(equation.params.values())):
-            if is_program(value):
-                yield from constants_within(value)
+    if program not in _constants:
+        found = list(getattr(program, "consts", ()))
+        for equation in getattr(program, "jaxpr", program).eqns:
+            for value in filter(is_program, _nested(list(equation.params.values()))):
+                found += constants_within(value)
+        _constants[program] = found
+    return _constants[program]
 
 
 @trick("its quick hash of a traced function")

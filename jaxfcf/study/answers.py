@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfcf.arrays import Estimate, Fit, as_numbers
 from jaxfcf.core import AbstractVariance, Bootstrap, Sample, is_centred
 from jaxfcf.errors import InputError
+from jaxfcf.runtime.precision import compiled
 from jaxfcf.study.generators import Ticket, key_of
 from jaxfcf.study.sampling import as_given, kind_of
 
@@ -50,6 +51,7 @@ class Health(NamedTuple):
 Answers = tuple[Health | None, dict[str, list[Answer]]]  # by target, and then by variance
 
 
+@compiled()
 def health_of(fit: Fit) -> Health:
     usable, factors = fit.model.usable, fit.model.factors
     return Health(

@@ -25,7 +25,7 @@ from jaxfcf.study.answers import Health, health_of
 from jaxfcf.study.engine.attempts import Fits
 from jaxfcf.study.engine.hardware import Machine, pilot_size, power_of_two
 from jaxfcf.study.engine.programs import entries
-from jaxfcf.study.engine.schedule import even_share, in_order, one_blas_thread, progress_bar
+from jaxfcf.study.engine.schedule import in_order, one_blas_thread, progress_bar
 from jaxfcf.study.engine.settings import study_settings
 from jaxfcf.study.engine.tuned import Batch, Tuned
 from jaxfcf.study.sampling import blaming
@@ -207,19 +207,16 @@ def _answers(
         shapes = (panels.sample, None)
         tuned = Tuned(Fits((estimator,), _Question(function)), shapes, machine, size, panels.shared)
     outputs, structure = jax.tree.flatten(tuned.outputs)
-    share = even_share(panels.count, machine.task(each, entries(outputs)), machine.workers)
-    share = -(-share // size) * size  # whole batches need no copy
     leaves = [np.empty((panels.count, *leaf.shape), leaf.dtype) for leaf in outputs]
 
     def task(device: jax.Device, first: int, count: int) -> int:
-        for batch in panels.batches(range(first, first + count), size):
-            for leaf, found in zip(leaves, jax.tree.leaves(tuned(device, batch)), strict=True):
-                leaf[first : first + len(found)] = found
-            first += size
+        (batch,) = panels.batches(range(first, first + count), size)
+        for leaf, found in zip(leaves, jax.tree.leaves(tuned(device, batch)), strict=True):
+            leaf[first : first + count] = found
         return count
 
     everyone, tried = range(panels.count), min(pilot_size(each), max(panels.count // 100, 4))
-    spans = (everyone[start : start + share] for start in everyone[::share])
+    spans = (everyone[start : start + size] for start in everyone[::size])
     with one_blas_thread(), progress_bar(panels.count, 0, "panels", progress) as bar:
         tuned.tune(list(panels.batches(everyone[:: max(panels.count // tried, 1)][:tried], size)))
         with contextlib.closing(in_order(task, machine, spans)) as counts:  # type: ignore[type-var]

@@ -68,9 +68,12 @@ def scores_and_loadings(
     sums = vectors.sum(axis=0)
     lean = jnp.where(sums**2 > jnp.finfo(x.dtype).eps * periods, sums, _trends(vectors))
     values = jnp.sqrt(periods) * jnp.where(lean[None] < 0, -vectors, vectors)
-    # Without the barriers a transpose moves into the product, which a CPU does slowly.
-    barrier = jax.lax.optimization_barrier
-    return values, barrier(barrier(values.T) @ x).T / periods
+    return values, _coordinates(values, x).T / periods
+
+
+def _coordinates(vectors: Float[Array, "periods width"], x: Panel) -> Float[Array, "width series"]:
+    """vectors′x. Left alone, XLA moves a transpose into the product, which a CPU does slowly."""
+    return jax.lax.optimization_barrier(stored(vectors.T) @ x)
 
 
 class _Chosen(NamedTuple):
@@ -183,7 +186,7 @@ class _Decomposition(eqx.Module):
         if self.leading is None:
             vectors = jnp.where(_trends(vectors)[None] < 0, -vectors, vectors)
         if x.shape[0] <= x.shape[1]:
-            return Common(vectors, vectors.T @ data, centre, scale), chosen
+            return Common(vectors, _coordinates(vectors, data), centre, scale), chosen
         return Common(data @ vectors, vectors.T, centre, scale), chosen
 
     def __call__(self, x: Panel) -> Common:

@@ -24,7 +24,7 @@ from jaxfcf.core.numerics.linalg import (
 from jaxfcf.core.regression.absorbed import Absorbed, Absorption
 from jaxfcf.core.regression.common import level_columns
 from jaxfcf.core.regression.design import Design
-from jaxfcf.core.regression.least_squares import joined, leverage_inflation
+from jaxfcf.core.regression.least_squares import leverage_inflation
 from jaxfcf.core.regression.regression import Regression, Shared
 
 Columns = Float[Array, "periods columns units"]  # the outcome is the last
@@ -89,7 +89,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
     )
 
     # How γ_i moves with each column's coefficient, once the shared columns have been refitted.
-    fitted = jnp.tensordot(to_basis.T, moments.coordinates, 1)
+    fitted = jnp.tensordot(stored(to_basis.T), moments.coordinates, 1)
     response = np.eye(vectors.size, dtype=gram.dtype)[:, places, None] - fitted[:, :-1]
     coef = fitted[:, -1] + sum(response[:, k] * slopes[k, None] for k in range(count))
     moved = _total(response[None, :, k] * whitening[:, None, k] for k in range(count))
@@ -101,7 +101,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
         for row in range(count):
             leverage += sum(net[:, k] * whitening[row, k, None] for k in range(row + 1)) ** 2
         rows, inflation = jnp.hstack([rows, moved]), stored(leverage_inflation(leverage)).T
-        return Regression(coef.T, rows, rows, residuals, inflation, status), sound
+        return Regression(coef.T, rows, residuals, inflation, status), sound
 
     def whitened(columns: Array) -> Float[Array, "units pooled periods"]:
         series = stored(_total(columns[:, None, k] * whitening[None, :, k] for k in range(count)))
@@ -116,7 +116,7 @@ def regress_balanced(design: Design) -> tuple[Regression, Bool[Array, ""]]:
         none = jnp.zeros((1, vectors.size), bool)
         absorbed = Absorbed(absorption, by_date, residuals * jnp.sqrt(inflation), none)
     shared = Shared(moved, whitened(net), displaced)
-    return Regression(coef.T, rows, rows, residuals, inflation, status, shared, absorbed), sound
+    return Regression(coef.T, rows, residuals, inflation, status, shared, absorbed), sound
 
 
 def _total(parts: Iterable[Array]) -> Array:
@@ -127,10 +127,10 @@ def _netted(
     blocks: list[Array], basis: Basis
 ) -> tuple[Float[Array, "shared columns units"], Columns]:
     """The columns' coordinates in the basis, and what is left of them."""
-    stack = joined(blocks)
-    rows, across = stack.reshape(-1, basis.shape[1]), jax.lax.optimization_barrier(basis.T)
-    coordinates = jax.lax.optimization_barrier(rows @ across).T
-    net = stored(rows.T - across @ coordinates)
+    stack = jnp.concatenate(blocks)
+    columns = stored(stack.reshape(-1, basis.shape[1]).T)
+    coordinates = jax.lax.optimization_barrier(basis @ columns)
+    net = stored(columns - stored(basis.T) @ coordinates)
     return coordinates.reshape(-1, *stack.shape[:2]), net.reshape(-1, *stack.shape[:2])
 
 

@@ -85,7 +85,8 @@ def regress_units(design: Design) -> Regression:
     status = found.graded(design.needed(in_use), (~in_use.any(axis=1), Status.NO_FACTORS))
     residuals = found.residuals if design.weights is None else divide(found.residuals, design.scale)
     inflation = leverage_inflation(found.leverage, design.instruments is not None)
-    return Regression(found.coef, found.whitening, found.right, residuals, inflation, status)
+    right = None if design.instruments is None else found.right
+    return Regression(found.coef, found.whitening, residuals, inflation, status, instrumented=right)
 
 
 def _beside_effects(design: Design) -> Regression:

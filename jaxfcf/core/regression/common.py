@@ -130,15 +130,16 @@ def regress_common(design: Design, alike: bool = False) -> Regression:
         absorbed = Absorbed(absorption, fitted, errors, jnp.zeros((1, vectors.size), bool))
     whitening = jnp.broadcast_to(own.whitening, (shape[0], *own.whitening.shape[1:]))
     response = jnp.einsum("kp,pnq->nkq", found.whitening, response)
+    surplus = design.moments.size - vectors.size
     return Regression(
         coef,
         whitening,
-        jnp.pad(whitening, ((0, 0), (0, 0), (0, design.moments.size - vectors.size))),
         residuals,
         leverage_inflation(leverage, design.instruments is not None),
         jnp.broadcast_to(status, shape[0]),
         Shared(response, moments.swapaxes(0, 1), displaced),
         absorbed,
+        instrumented=jnp.pad(whitening, ((0, 0), (0, 0), (0, surplus))) if surplus else None,
     )
 
 

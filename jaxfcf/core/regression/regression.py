@@ -34,17 +34,21 @@ class Regression(eqx.Module):
 
     coef: Float[Array, "units size"]
     whitening: Float[Array, "units own size"]  # left′, which is the order it is computed in
-    right: Float[Array, "units own instruments"]
     residuals: Cells
     inflation: Cells  # 1/(1 − h_it), or √(T/(T − P)) with instruments
     status: Int[Array, " units"]
     shared: Shared | None = None
     absorbed: Absorbed | None = None
     added_moments: Float[Array, "units own periods"] | None = None  # by the half-panel jackknife
+    instrumented: Float[Array, "units own instruments"] | None = None  # `right`, if it is not left′
 
     @property
     def left(self) -> Float[Array, "units size own"]:
         return self.whitening.swapaxes(1, 2)
+
+    @property
+    def right(self) -> Float[Array, "units own instruments"]:
+        return self.whitening if self.instrumented is None else self.instrumented
 
     @property
     def estimated(self) -> Bool[Array, "units size"]:
