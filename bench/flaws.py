@@ -1,7 +1,7 @@
-"""Panels of 100 units and 50 dates, each sound or with one flaw. A design takes a NumPy generator.
+"""Panels that are sound or have one flaw. A design takes a NumPy generator.
 
-Unless a design says otherwise, two shocks move a control, the dose and the outcome, with loadings
-that are alike in the three, and the effect is 1.
+Unless a design says otherwise, it has 100 units and 50 dates. Two shocks move a control, the dose
+and the outcome, with loadings that are alike in the three, and the effect is 1.
 """
 
 import functools
@@ -95,6 +95,17 @@ def mostly_zero(random):
     world = World(random)
     dose = (world.in_dose - world.in_dose.mean(axis=1)[:, None] + world.own - 0.8).clip(0)
     return world.draw(dose, dose)
+
+
+def short_and_wide(random, units=500, dates=16):
+    """In the manner of Pesaran (2006): the units differ in their slopes and in their memory."""
+    shocks, memories = persistent(random, 0.5, 3, dates), random.uniform(0.05, 0.95, (3, units))
+    own = random.normal(size=(3, units, dates))
+    for date in range(1, dates):
+        own[..., date] = memories * own[..., date - 1] + np.sqrt(1 - memories**2) * own[..., date]
+    dose, control, rest = own + random.normal(0.5, 0.7, (3, units, 3)) @ shocks
+    effect, share = random.normal(1, 0.2, (2, units, 1))
+    return Draw(laid_out(effect * dose + share * control + rest, dose, control), 1)
 
 
 def lone_shock(random, in_dose, in_outcome):

@@ -30,6 +30,7 @@ SOUND = {
     "spatial correlation": flaws.spatial,
     "unit trends": flaws.unit_trends,
     "a dose that is mostly zero": flaws.mostly_zero,
+    "500 units and 16 dates": flaws.short_and_wide,
     "a shock that is weak in the outcome": functools.partial(
         flaws.lone_shock, in_dose=1, in_outcome=0.25
     ),

@@ -156,6 +156,19 @@ def test_questions_are_asked_of_the_chosen_cells_and_groups(run):
     assert_same_rows(record["coefficients"], result.coefficients(**options))
 
 
+@pytest.mark.filterwarnings("ignore::jaxfcf.JaxfcfWarning")
+def test_the_response_over_time_and_the_effect_along_a_modifier(run):
+    flags = f"fit panel.csv {ROLES} --control lag(y,1) --modifier s --rank 1 --no-augment"
+    record = strict_json(run(f"{flags} --response 3 --effect-curve --json").out)
+    roles = {"unit": "place", "time": "year", "outcome": "y", "treatment": "d", "modifiers": ["s"]}
+    result = fcf.estimate(
+        "panel.csv", **roles, controls=["c", "lag(y,1)"], factors=fcf.PCA(1), augment=False
+    )
+    assert_same_rows(record["response"], result.response(3))
+    along = result.effect_curve().rename(columns={"s": "value"}).assign(modifier="s")
+    assert_same_rows(record["effect_curve"], along)
+
+
 def test_a_cumulative_response_sums_from_horizon_0_and_placebos_are_tested(run):
     run(f"{FIT} --horizon -1-1 --cumulative --out out")
     record = strict_json(Path("out/result.json").read_text())

@@ -45,6 +45,7 @@ class Robustness(NamedTuple):
     movements: tuple[Movement, ...]  # the test by date, for each treatment
     missed: tuple[int, ...]  # the treatments whose effects by date miss a movement that matters
     extra_count: int
+    more_from_doses: int  # zero if the dates leave a fit no room for more
 
 
 @np.errstate(all="ignore")  # a neighbour that cannot be computed is NaN
@@ -77,7 +78,8 @@ def robustness(
             rows[:0] = [Row(Neighbour.AUGMENTED, k, *each) for k, each in columns]
         movements = tuple(map(around.movement, range(len(settings.degrees))))
         missed = tuple(_missed(fit, movements, len(fits)))
-        found[key] = Robustness(tuple(rows), paper, movements, missed, around.extra_count)
+        counts = (around.extra_count, around.more_from_doses)
+        found[key] = Robustness(tuple(rows), paper, movements, missed, *counts)
     return found
 
 

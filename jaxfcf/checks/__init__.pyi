@@ -12,6 +12,5 @@ from .doubts import gaps as gaps
 from .doubts import low_support as low_support
 from .doubts import of_contrasts as of_contrasts
 from .doubts import warn as warn
-from .neighbours import MORE_FROM_DOSES as MORE_FROM_DOSES
 from .neighbours import MORE_FROM_RESIDUALS as MORE_FROM_RESIDUALS
 from .neighbours import Neighbour as Neighbour

@@ -19,9 +19,10 @@ from jaxfcf.checks.variants import Solution, Variant, components, orthonormal
 from jaxfcf.core.baselines import unit_vectors
 from jaxfcf.core.factors.roles import MOST_EXTRAS, SERIES_PER_FACTOR
 from jaxfcf.core.regression.model import Model
+from jaxfcf.core.regression.room import room_for_extras
 from jaxfcf.runtime.precision import compiled
 
-MORE_FROM_DOSES = 4
+_MORE_FROM_DOSES = 4
 MORE_FROM_RESIDUALS = 2
 _MOST_ENTRIES = 2**23  # a larger regression is checked on units spread evenly over the panel
 _LEAST_UNITS = 8  # with fewer, their spread is no measure of chance
@@ -52,6 +53,7 @@ class Written(NamedTuple):
     controls: Int[Array, "units controls"]  # which control each of the first slopes is, if any
     factors: Float[Array, "units width periods"]  # what the effect moves with
     doses: Float[Array, "units periods treatments"]
+    room: Int[Array, " units"]  # for extra factors
 
 
 class Settings(NamedTuple):
@@ -104,6 +106,7 @@ def written_out(model: Model) -> Written:
         controls,
         columns[:, : vectors.width],
         jnp.moveaxis(design.doses, 0, 2),
+        room_for_extras(design, model.factors.rank, model.selected is not None),
     )
 
 
@@ -124,6 +127,9 @@ class Neighbourhood:
         self.seen = self.written.scale > 0
         self.own = self._own()
         self.extra_count = int(np.median(self.own.extras.any(axis=2).sum(axis=1)))
+        # How many more of the doses' components a fit could take, up to those that are tried.
+        spare = int(np.median(self.written.room)) - self.extra_count
+        self.more_from_doses = max(min(_MORE_FROM_DOSES, spare, self._series_room), 0)
 
     def moves(self) -> dict[Neighbour, Move]:
         """Each neighbour that applies. One that cannot be computed has NaN."""
@@ -143,6 +149,10 @@ class Neighbourhood:
     def switches(self) -> bool:
         """Whether some treatment switches on and stays."""
         return any(switches_on(dose, self.seen) for dose in np.moveaxis(self.written.doses, 2, 0))
+
+    @property
+    def _series_room(self) -> int:
+        return int(self.series[:, :, 0].size // SERIES_PER_FACTOR)
 
     @cached_property
     def _residual_count(self) -> int:
@@ -179,7 +189,7 @@ class Neighbourhood:
 
     def _solutions(self) -> Iterator[tuple[Neighbour, Solution]]:
         own, settings = self.own, self.settings
-        room = self.series[:, :, 0].size // SERIES_PER_FACTOR
+        room = self._series_room
         from_residuals, switches = self._residual_count, self.switches
         if switches and settings.from_doses and from_residuals:
             pooled = dataclasses.replace(own, extras=own.extras[:, :0], common=True)
@@ -196,7 +206,8 @@ class Neighbourhood:
         # Under feedback, or with a dose that switches on, the doses' components do harm.
         if room > 1 and not (settings.corrected or settings.outcome_lags or switches):
             have = self.extra_count * settings.from_doses
-            total = have + min(MORE_FROM_DOSES, room) if have else min(MOST_EXTRAS, room)
+            added = self.more_from_doses or min(_MORE_FROM_DOSES, room)
+            total = have + added if have else min(MOST_EXTRAS, room)
             more = self._dose_components(self.seen, total)[have:]
             yield Neighbour.DOSES, own.with_factors(more).solution
 

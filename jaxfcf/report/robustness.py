@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfcf.arrays import Estimator, Fit, Verdict
 from jaxfcf.arrays.robustness import Robustness, Row, robustness
-from jaxfcf.checks import EVENT_STUDY, MORE_FROM_DOSES, MORE_FROM_RESIDUALS, Neighbour
+from jaxfcf.checks import EVENT_STUDY, MORE_FROM_RESIDUALS, Neighbour
 from jaxfcf.core import AbstractVariance, Sample
 from jaxfcf.core.augment import ResidualFactors, takes_dose_factors
 from jaxfcf.notices import collected
@@ -154,8 +154,10 @@ class Checks:
                 return setting(f"augment=ResidualFactors({rank})", f"--residual-factors {rank}")
             case Neighbour.RESIDUALS:
                 return setting(_RESIDUALS, "--residual-factors auto")
+            case Neighbour.DOSES if from_doses and not found.more_from_doses:
+                return setting("absorb=, with the groups that share shocks", "--absorb")
             case Neighbour.DOSES if from_doses:
-                rank = found.extra_count + MORE_FROM_DOSES
+                rank = found.extra_count + found.more_from_doses
                 return setting(f"augment=DoseFactors({rank})", f"--dose-factors {rank}")
             case Neighbour.DOSES:
                 return setting("augment=True", "--augment")

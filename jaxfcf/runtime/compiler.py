@@ -64,6 +64,8 @@ def compiler_options(
         passes.append("small-while-loop-hoisting")
     options = _SPEED | (_ONE_CORE if one_core else {})
     options["xla_disable_hlo_passes"] = ",".join(map(str, passes))
+    if jax.config.values.get("jax_disable_most_optimizations"):  # type: ignore[attr-defined]
+        options["xla_backend_optimization_level"] = 0
     return {name: options[name] for name in known}
 
 

@@ -161,6 +161,12 @@ def test_the_jackknife_at_each_horizon_combines_the_halves(data):
     assert_matches(result.ame().query("horizon == 1"), 2 * slopes(ahead) - sum(parts) / 2)
 
 
+def test_the_lasso_says_that_the_order_of_a_category_matters(data):
+    data["kind"] = np.resize(["low", "middle", "high"], len(data))
+    result = fit(data, controls=["c", "kind"], selection=fcf.Lasso())
+    assert "depends on which level comes first" in " ".join(result.summary().split())
+
+
 def test_the_lasso_keeps_the_intercept(data):
     plain, raised = (fit(data, outcome=y, selection=fcf.Lasso()) for y in ("y", "y + 1000"))
     np.testing.assert_allclose(raised.ame(), plain.ame(), rtol=1e-7)

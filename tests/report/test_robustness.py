@@ -58,12 +58,50 @@ def test_a_sound_fit_has_no_warning_and_its_neighbours_are_the_refits():
     for name, settings in (
         ("half-panel jackknife", {"correction": "halves"}),
         ("one more power of the dose", {"basis": fcf.Polynomial(2)}),
+        ("more factors from the doses", {"augment": fcf.DoseFactors(11)}),
     ):
         refit = fit(table(), robustness=False, **settings).ame()["estimate"].item()
         assert rows["estimate"][name] == pytest.approx(refit, abs=1e-8)
+    assert rows["option"]["more factors from the doses"] == "augment=DoseFactors(11)"  # (40 − 5)/3
+    short = fit(table().query("t < 25")).robustness().set_index("neighbour")
+    assert short["option"]["more factors from the doses"].startswith("absorb=")
     points = result.plot("robustness").axes[0].collections[1].get_offsets()
     np.testing.assert_allclose(points[:, 0], rows["estimate"])
     pyplot.close("all")
+
+
+def test_the_neighbour_of_common_slopes_is_the_refit_by_unit():
+    rows = fit(table("unequal"), slopes="common").robustness().set_index("neighbour")
+    refit = fit(table("unequal"), robustness=False).ame()["estimate"].item()
+    assert rows["estimate"]["unit slopes"] == pytest.approx(refit, abs=1e-8)
+
+
+def test_instruments_that_are_weak_by_unit_are_sent_to_common_slopes_which_find_the_effect():
+    data = table()
+    z, endogenous = np.random.default_rng(1).normal(size=(2, len(data)))
+    added = 0.4 * z + endogenous
+    data = data.assign(z=z, d=data["d"] + added, y=data["y"] + added + 2 * endogenous)
+    said = " ".join(fit(data, instrument="z").warnings)
+    assert re.search('instruments are weak in.*slopes="common"', said)
+    assert "trim" not in said
+    pooled = fit(data, instrument="z", slopes="common")
+    assert "weak" not in " ".join(pooled.warnings)
+    # Least squares is off by Cov(d, 2e)/Var(d) = 2/2.16, so four errors must be less than that.
+    estimate, error = pooled.ame()[["estimate", "std_error"]].iloc[0]
+    assert abs(estimate - 1) < 4 * error < 0.9
+
+
+def test_a_shift_share_dose_is_sent_to_a_fit_without_factors_which_finds_the_effect():
+    random = np.random.default_rng(1)
+    d = (random.uniform(size=(N, 2)) @ random.normal(size=(2, T))).ravel()
+    data = table().assign(d=d, y=lambda rows: d + rows["t"] + random.normal(size=N * T))
+    with pytest.raises(fcf.InputError, match=r"shift-share.*PCA\(0, constant=True\)"):
+        fit(data)
+    model = {"factors": fcf.PCA(0, constant=True), "slopes": "common", "absorb": ["t"]}
+    result = fit(data, augment=None, **model)
+    assert "shift-share" not in " ".join(result.warnings)
+    estimate, error = result.ame()[["estimate", "std_error"]].iloc[0]
+    assert abs(estimate - 1) < 4 * error < 0.5
 
 
 def test_with_weights_and_absorbed_dates_the_neighbours_start_from_the_fit():
