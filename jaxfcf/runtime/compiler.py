@@ -10,7 +10,7 @@ from jaxfcf.runtime.unstable import lookup, require, trick
 
 _SPEED = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
-    "xla_backend_optimization_level": 1,  # it still vectorises, and compiles a third sooner
+    "xla_backend_optimization_level": 1,  # it still vectorises, and compiles up to a third sooner
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": True,

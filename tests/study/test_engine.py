@@ -205,6 +205,7 @@ def test_a_long_grid_holds_only_a_few_programs_when_mappings_are_short(monkeypat
         short.setattr(mappings, "LIMIT", limit)
         short.setattr(mappings, "_STILL_KEPT", 1)
         short.setattr(mappings, "trimmers", [programs._trim])
+        short.setattr("gc.collect", lambda: 0)  # it takes seconds among so many tests
         found = run()
     # Two programs each of the design that runs, the next, and the one before, which may be cached.
     assert len(most) >= 16
