@@ -40,9 +40,9 @@ def smoothed(inputs, memory):
 
 
 def persistent(random, memory, *shape):
-    """Stationary autoregressions of variance one."""
+    """Stationary autoregressions of variance one. Each series may have its own `memory`."""
     draws = random.normal(size=shape)
-    draws[..., 1:] *= np.sqrt(1 - memory**2)
+    draws[..., 1:] *= np.sqrt(1 - np.square(memory))[..., None]
     return smoothed(draws, memory)
 
 
@@ -100,9 +100,7 @@ def mostly_zero(random):
 def short_and_wide(random, units=500, dates=16):
     """In the manner of Pesaran (2006): the units differ in their slopes and in their memory."""
     shocks, memories = persistent(random, 0.5, 3, dates), random.uniform(0.05, 0.95, (3, units))
-    own = random.normal(size=(3, units, dates))
-    for date in range(1, dates):
-        own[..., date] = memories * own[..., date - 1] + np.sqrt(1 - memories**2) * own[..., date]
+    own = persistent(random, memories, 3, units, dates)
     dose, control, rest = own + random.normal(0.5, 0.7, (3, units, 3)) @ shocks
     effect, share = random.normal(1, 0.2, (2, units, 1))
     return Draw(laid_out(effect * dose + share * control + rest, dose, control), 1)

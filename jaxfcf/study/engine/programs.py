@@ -247,12 +247,12 @@ class Batched:
             if len(leaves[0]) != compiled.size:
                 rows, leaves = np.arange(len(rows)), taken(leaves, np.resize(rows, compiled.size))
             if device.platform == "cpu":
-                leaves = [self._in_place(*each) for each in enumerate(leaves)]
+                leaves = [self._aligned_copy(*each) for each in enumerate(leaves)]
             order = np.resize(rows, compiled.size).astype(np.uint32)
             outputs = compiled.executable(constants, order, np.uint32(len(rows)), leaves)
             return rows, jax.block_until_ready(outputs)
 
-    def _in_place(self, position: int, leaf: Any) -> Any:
+    def _aligned_copy(self, position: int, leaf: Any) -> Any:
         """The leaf, where XLA can read it. Its own copy would take fresh memory at each call."""
         if not isinstance(leaf, np.ndarray):
             return leaf
