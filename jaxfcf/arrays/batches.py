@@ -77,4 +77,5 @@ def _padded_solution(width: int, design: Design) -> tuple[Regression, Bool[Array
     kept = np.concatenate([kept, level, *[kept] * len(vectors.terms)])
     places = np.eye(len(kept), dtype=design.outcome.dtype)[np.flatnonzero(kept)]
     whitening = places.T @ found.whitening @ places
-    return dataclasses.replace(found, coef=found.coef @ places, whitening=whitening), trusted
+    padded = {"coef": found.coef @ places, "whitening": whitening, "at_hand": None}
+    return dataclasses.replace(found, **padded), trusted

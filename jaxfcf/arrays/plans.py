@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxfcf.arrays.estimator import Estimator
 from jaxfcf.arrays.questions import Fit
 from jaxfcf.core.factors.pca import PCA
+from jaxfcf.core.factors.roles import controls_differ
 from jaxfcf.core.factors.source import Factors
 from jaxfcf.core.method import factor_panels, find_factors, solve
 from jaxfcf.core.plan import Plan, leading_only
-from jaxfcf.core.regression.solvers import exactly, sharing_columns
+from jaxfcf.core.regression.design import every_cell, seldom_moved
+from jaxfcf.core.regression.solvers import exactly, sharing_columns, sharing_on_own_dates
 from jaxfcf.core.sample import Sample
 from jaxfcf.runtime.precision import compiled
 
@@ -56,7 +58,8 @@ def boldest(sample: Sample, estimator: Estimator, width: int) -> Plan:
     """Every assumption that can help this estimator on a prepared sample of these shapes."""
     balanced = estimator.correction is None
     sharing = balanced and estimator.selection is None
-    return Plan(width, True, balanced, leading_only, sharing_columns if sharing else exactly)
+    solver = sharing_columns if sharing else exactly
+    return Plan(width, True, balanced, leading_only, solver, ordinary=True, own_controls=True)
 
 
 def usual_shortcut(
@@ -67,18 +70,29 @@ def usual_shortcut(
     even = np.array([_is_balanced(sample, estimator) for sample in pilot])
     complete, balanced = bool(whole.mean() >= USUAL), bool(even.mean() >= USUAL)
     served = (whole | (not complete)) & (even | (not balanced))
-    ranks = np.array([_rank(sample, estimator, complete) for sample in pilot])
+    traits = np.array([_traits(sample, estimator, complete) for sample in pilot])
+    ranks, (ordinary, own_controls, long) = traits[:, 0], traits[:, 1:].all(axis=0).tolist()
     width = max(int(np.quantile(ranks[served], USUAL, method="inverted_cdf")), 1)
-    plan = boldest(pilot[0], estimator, width)._replace(complete=complete)
-    if not balanced:
-        plan = plan._replace(balanced=False, solver=exactly)
-    return plan, served & (ranks <= width)
+    plan = boldest(pilot[0], estimator, width)
+    plan = plan._replace(complete=complete, ordinary=ordinary, own_controls=own_controls)
+    if not balanced and plan.solver is not exactly:
+        plan = plan._replace(solver=sharing_on_own_dates if long else exactly)
+    return plan._replace(balanced=plan.balanced and balanced), served & (ranks <= width)
 
 
 @compiled("complete")
-def _rank(sample: Sample, estimator: Estimator, complete: bool) -> Int[Array, ""]:
-    source, x = estimator.source_and_series(estimator.prepared(sample))
-    return source.extract(x, complete).rank
+def _traits(sample: Sample, estimator: Estimator, complete: bool) -> Int[Array, " 4"]:
+    """The rank, a plan's `ordinary` and `own_controls`, and whether no unit lacks half its dates."""
+    sample = estimator.prepared(sample)
+    source, x = estimator.source_and_series(sample)
+    observed = every_cell(jnp.isfinite, sample)
+    ordinary = observed.any(axis=1).sum() >= min(len(observed), 2)
+    own_controls = controls_differ(sample.controls) if estimator.screens(sample) else True
+    if estimator.slopes != "common" or len(observed) == 1:
+        doses = jnp.moveaxis(sample.d.reshape(*observed.shape, -1), 2, 0)
+        ordinary &= ~seldom_moved(doses, observed).any()
+    long = jnp.all((2 * observed.sum(axis=1) >= observed.shape[1]) | ~observed.any(axis=1))
+    return jnp.stack([source.extract(x, complete).rank, ordinary, own_controls, long])
 
 
 def is_finite(arrays: PyTree) -> bool:
@@ -113,7 +127,7 @@ def quick_fits(
     source, full_width = found.source, found.factors.values.shape[1]
     if isinstance(source, PCA):
         full_width = source.width(found.x.shape) + source.has_constant
-    several_units = len(sample.y) > 1 and (plan.balanced or None)
+    several_units = len(sample.y) > 1 and (plan.balanced or plan.ordinary or None)
     trusted, fits = jnp.asarray(True), []
     for estimator in estimators:
         model, halves = solve(sample, estimator, plan, found)

@@ -17,6 +17,7 @@ from jaxfcf.core.numerics.guarded import divide, root
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.absorbed import Key
+from jaxfcf.core.regression.common import other_columns
 from jaxfcf.core.regression.design import Design, build_design, is_balanced
 from jaxfcf.core.regression.interactive import with_residual_factors
 from jaxfcf.core.regression.regression import Regression
@@ -174,13 +175,12 @@ def unit_vectors(design: Design) -> Float[Array, "treatments units size"]:
 
 def _with_means(design: Design) -> Design:
     """The design, with each date's means of the outcome, regressors and instruments as extras."""
-    _, modifiers, controls, _, treated = design.regressors.blocks(len(design.outcome))
-    blocks = [design.outcome[None], modifiers, controls, treated]
-    if design.instruments is not None:
-        blocks.append(design.instruments.terms)
-    variables = jnp.where(design.observed[None], jnp.concatenate(blocks), 0)
-    means = divide(variables.sum(axis=1), design.observed.sum(axis=0, dtype=variables.dtype)[None])
+    variables = other_columns(dataclasses.replace(design, weights=None))
+    totals = jnp.ones(len(design.outcome), variables.dtype) @ variables
+    means = divide(totals, design.observed.sum(axis=0, dtype=variables.dtype)[None])
     # The mean of a variable that was centred at each date is rounding, and no regressor.
     floor = redundancy_tolerance(means.dtype) * jnp.abs(variables).max(axis=(1, 2))
     means = jnp.where((jnp.abs(means).max(axis=1) <= floor)[:, None], 0, means)
+    outcome = len(design.regressors.places()[1])
+    means = jnp.vstack([means[outcome], means[:outcome], means[outcome + 1 :]])
     return design.with_extras(means.T, jnp.full(1, len(means)))

@@ -91,8 +91,13 @@ class AbstractEstimator(eqx.Module):
         source = self.factors
         return isinstance(source, PCA) and isinstance(source.rank, int) and source.rank == 0
 
+    def screens(self, sample: Sample) -> bool:
+        """Whether a control that all units share would be taken out of x."""
+        both = sample.x is not None and sample.controls is not None
+        return both and bool(self.augment) and not isinstance(self.factors, Observed)
+
     def source_and_series(
-        self, sample: Sample
+        self, sample: Sample, screen: bool = True
     ) -> tuple[AbstractFactorSource, Float[Array, "periods series"]]:
         """Where the factors f_t come from, and the panel that they are taken from."""
         source, x, periods = self.factors, sample.x, sample.y.shape[1]
@@ -103,7 +108,7 @@ class AbstractEstimator(eqx.Module):
             assert x is not None
             return source, x
         most = periods // DATES_PER_SLOPE_FACTOR
-        if x is not None and sample.controls is not None and not isinstance(source, Observed):
+        if screen and self.screens(sample):
             x = without_shared_controls(x, sample.controls)
         elif x is None and isinstance(source, PCA):
             x = moving_series(sample)

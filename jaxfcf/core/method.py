@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfcf.core.augment import ResidualFactors, dose_factors, takes_dose_factors
 from jaxfcf.core.estimator import AbstractEstimator
-from jaxfcf.core.factors.roles import Extras, moving_series
+from jaxfcf.core.factors.roles import Extras, controls_differ, moving_series
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.design import build_design, is_balanced
@@ -78,8 +78,10 @@ def factor_panels(
 
 def find_factors(sample: Sample, estimator: AbstractEstimator, plan: Plan) -> Extraction:
     """Step 1."""
-    source, x = estimator.source_and_series(sample)
+    source, x = estimator.source_and_series(sample, screen=not plan.own_controls)
     (factors, trusted), extras = plan.eigensolver(source, x, plan), None
+    if plan.own_controls and estimator.screens(sample):
+        trusted &= controls_differ(sample.controls)
     if takes_dose_factors(estimator.augment):
         series = moving_series(sample)
         extras = dose_factors(estimator.augment, series, plan.complete, plan.quick)
@@ -120,7 +122,10 @@ def _fitted(
         design, selected = with_selected(design, estimator.selection)
         faults.append((selected.overflow, Status.TOO_MANY_SELECTED))
 
+    design = dataclasses.replace(design, often_dosed=plan.ordinary and not common)
     regression, trusted = solver(design)
+    if design.often_dosed:
+        trusted &= ~design.rarely_dosed.any()
     if estimator.correction == "halves":
         series = None if extras is None else moving_series(sample)
         regression = jackknifed(design, regression, series)
@@ -129,6 +134,8 @@ def _fitted(
         faults.append((little_left(design, regression), Status.LITTLE_LEFT))
     status = first_failure(*faults)
     usable, observed = status == Status.OK, design.observed
+    if plan.ordinary and len(usable) > 1:
+        trusted &= usable.sum() > 1
     if plan.balanced:
         trusted &= usable.all() & factors.available.all() & is_balanced(sample)
     else:

@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     eigensolver: Eigensolver = full_decomposition
     solver: Solver = exactly
     retry: bool = False  # what the eigensolver cannot prove is decomposed in full, in a branch
+    ordinary: bool = False  # no unit is rarely dosed, and a panel has several usable ones
+    own_controls: bool = False  # no control is the same in all units
 
     @property
     def quick(self) -> bool:

@@ -52,14 +52,17 @@ def _stored_as_halves(bits: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
 
 @jax.jit
 def _stored(values: Array) -> Array:
-    """The same values, written to memory."""
-    barrier = jax.lax.optimization_barrier
+    """The same values, written to memory by one loop. A short last axis would not vectorise."""
+    barrier, flat = jax.lax.optimization_barrier, values.ravel()
     if values.dtype == jnp.uint64:
-        return jax.lax.platform_dependent(values, cpu=_stored_as_halves, default=barrier)
-    return barrier(values)
+        flat = jax.lax.platform_dependent(flat, cpu=_stored_as_halves, default=barrier)
+        return flat.reshape(values.shape)
+    return barrier(flat).reshape(values.shape)
 
 
-_inverse_erf = jax.jit(inverse_erf)
+@jax.jit
+def _inverse_erf(u: Array) -> Array:
+    return inverse_erf(u.ravel()).reshape(u.shape)
 
 
 def _call(function: Callable[..., Array], sources: list[Any], result: Any) -> Any:

@@ -13,29 +13,34 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxfcf.runtime.folding import folded, is_foldable, is_uniform, written
 from jaxfcf.runtime.precision import run_afresh
 from jaxfcf.runtime.snapshots import Snapshot, snapshot
-from jaxfcf.runtime.tracing import hash_of, is_literal
+from jaxfcf.runtime.tracing import hash_of, is_literal, needed_steps
 from jaxfcf.runtime.unstable import fell_back
 
-_LONG = 30  # steps; a shorter function is compared whole
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # no derivative is taken afterwards
 
 
 def without_repeats(function: Snapshot, *arguments: Any) -> Any:
-    """`function(*arguments)`, with long inner functions written out, and each step done once."""
-    jaxpr, merger = function.program.jaxpr, _Merger()
+    """`function(*arguments)`, with each step done once, and those on constants done now."""
+    jaxpr, merger = function.program.jaxpr, _Folder()
     try:
         outputs = merger.add(jaxpr, jaxpr.invars)
-        inputs = [*merger.constants, *jaxpr.invars]
-        unnamed = jaxpr.debug_info.with_unknown_names()
-        merged = jaxpr.replace(
-            invars=inputs, eqns=merger.steps, outvars=outputs, debug_info=unnamed
-        )
-        constants = [*merger.constants.values(), *function.constants]
+        steps = needed_steps(merger.steps, outputs)
+        read = (*(each for step in steps for each in step.invars), *outputs)
+        known = {v: merger.constants[v] for v in read if not is_literal(v) and v in merger.constants}
+        merged = _program(jaxpr, [*known, *jaxpr.invars], steps, outputs)
+        constants = [*map(written, known.values()), *function.constants]
         return Snapshot(constants, function.program).evaluate(merged, *arguments)
     except Exception as error:  # the plain program computes the same
         fell_back("merging repeated steps", error)
         return function(*arguments)
+
+
+def _program(like: Any, inputs: list, steps: list[Any], outputs: list) -> Any:
+    unnamed = like.debug_info.with_unknown_names()
+    return like.replace(invars=inputs, eqns=steps, outvars=outputs, debug_info=unnamed)
 
 
 def with_known(function: Snapshot, shapes: tuple, known: tuple) -> Snapshot:
@@ -81,14 +86,9 @@ def _remainder(function: Snapshot, arguments: tuple) -> Callable[..., Any]:
     read = [*(each for step in late for each in step.invars), *outputs]
     settled = {each for each in read if not is_literal(each)} & (shared - varying - known.keys())
     results = [each for step in early for each in step.outvars if each in settled]
-
-    def part(inputs: list, steps: list[Any], outputs: list) -> Any:
-        unnamed = jaxpr.debug_info.with_unknown_names()
-        return jaxpr.replace(invars=inputs, eqns=steps, outvars=outputs, debug_info=unnamed)
-
-    first = functools.partial(jax.core.eval_jaxpr, part(list(known), early, results), ())
+    first = functools.partial(jax.core.eval_jaxpr, _program(jaxpr, list(known), early, results), ())
     known |= zip(results, run_afresh(first, *known.values()), strict=True)
-    rest = part([*known, *unknown], late, outputs)
+    rest = _program(jaxpr, [*known, *unknown], late, outputs)
 
     def remainder(values: list, *arguments: Any) -> Any:
         return Snapshot(values, function.program).evaluate(rest, *arguments)
@@ -102,13 +102,6 @@ def _apart(step: Any) -> list[Any]:
         return [step]
     pairs = zip(step.invars, step.outvars, strict=True)
     return [step.replace(invars=[source], outvars=[result]) for source, result in pairs]
-
-
-def _is_long_call(step: Any) -> bool:
-    if step.primitive.name != "jit" or step.effects:
-        return False
-    steps = step.params["jaxpr"].eqns
-    return len(steps) > _LONG or any(map(_is_long_call, steps))
 
 
 def variable_like(variable: Any) -> Any:
@@ -142,24 +135,52 @@ class _Merger:
         jaxpr = getattr(program, "jaxpr", program)
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            key = (variable.aval, hash_of([value]))
-            (names[variable],) = self._results.setdefault(key, [variable_like(variable)])
-            self.constants[names[variable]] = value
+            names[variable] = self._constant(variable, value)
 
         def renamed(variables: list[Any]) -> list[Any]:
             return [each if is_literal(each) else names[each] for each in variables]
 
         for step in jaxpr.eqns:
-            if _is_long_call(step):
-                results = self.add(step.params["jaxpr"], renamed(step.invars))
-            else:
-                results = self._once(step, renamed(step.invars))
-            names.update(zip(step.outvars, results, strict=True))
+            names.update(zip(step.outvars, self._step(step, renamed(step.invars)), strict=True))
         return renamed(jaxpr.outvars)
 
-    def _once(self, step: Any, inputs: list[Any]) -> list[Any]:
+    def _constant(self, like: Any, value: Any) -> Any:
+        uniform = isinstance(value, np.ndarray) and is_uniform(value)
+        key = (like.aval, uniform, hash_of([value.flat[0] if uniform else value]))
+        (variable,) = self._results.setdefault(key, [variable_like(like)])
+        self.constants[variable] = value
+        return variable
+
+    def _step(self, step: Any, inputs: list[Any]) -> list[Any]:
+        if step.primitive.name in _CALLS and not step.effects:
+            return self.add(step.params[_CALLS[step.primitive.name]], inputs)
+        if step.primitive.name == "stop_gradient":
+            return inputs
         key = (step.primitive, *map(_identity, (*inputs, *step.params.values())))
         if step.effects or key not in self._results:
             self._results[key] = results = [variable_like(each) for each in step.outvars]
             self.steps.append(step.replace(invars=inputs, outvars=results))
         return self._results[key]
+
+
+class _Folder(_Merger):
+    """It also does the steps on constants, and takes the choices that they settle."""
+
+    def _value(self, name: Any) -> np.ndarray | None:
+        value = name.val if is_literal(name) else self.constants.get(name)
+        if value is None or not is_foldable(name.aval):
+            return None
+        return np.asarray(value, name.aval.dtype)
+
+    def _step(self, step: Any, inputs: list[Any]) -> list[Any]:
+        name, first = step.primitive.name, self._value(inputs[0]) if inputs else None
+        if name in ("cond", "select_n") and first is not None and is_uniform(first):
+            choice = int(first.flat[0])
+            if name == "select_n":
+                return [inputs[1 + choice]]
+            return self.add(step.params["branches"][choice], inputs[1:])
+        if name not in _CALLS and (first is not None or not inputs):
+            values: list[Any] = list(map(self._value, inputs))
+            if all(each is not None for each in values) and (results := folded(step, values)):
+                return list(map(self._constant, step.outvars, results))
+        return super()._step(step, inputs)

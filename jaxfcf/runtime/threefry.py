@@ -44,14 +44,11 @@ def encrypted(key: Key | Words, counter: Words) -> Words:
     return words
 
 
-def _positions(shape: tuple[int, ...]) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
-    """Zeros, and each cell's place in row-major order."""
+def _positions(shape: tuple[int, ...]) -> UInt32[Array, " cells"]:
+    """Each cell's place in row-major order."""
     if math.prod(shape) > 2**32:
         raise ValueError(f"One draw has at most 2**32 numbers, and the shape {shape} has more.")
-    zeros = place = jnp.zeros(shape, jnp.uint32)
-    for axis, length in enumerate(shape):
-        place = place * np.uint32(length) + lax.broadcasted_iota(jnp.uint32, shape, axis)
-    return zeros, place
+    return lax.iota(jnp.uint32, math.prod(shape))
 
 
 def _seed(seed: Array) -> Key:
@@ -71,7 +68,7 @@ def _new_keys(key: Key, last: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape 
 
 
 def _split(key: Key, shape: tuple[int, ...]) -> UInt32[Array, "*shape 4"]:
-    return _new_keys(key, _positions(shape)[1])
+    return _new_keys(key, _positions(shape).reshape(shape))
 
 
 def bits_of(words: Words, width: int) -> Array:
@@ -83,8 +80,8 @@ def bits_of(words: Words, width: int) -> Array:
 
 
 def _bits(key: Key, width: int, shape: tuple[int, ...]) -> Array:
-    zeros, place = _positions(shape)
-    return bits_of(encrypted(key, [zeros, place, zeros, zeros]), width)
+    zeros = jnp.zeros_like(place := _positions(shape))
+    return bits_of(encrypted(key, [zeros, place, zeros, zeros]), width).reshape(shape)
 
 
 @functools.cache

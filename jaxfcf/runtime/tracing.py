@@ -28,7 +28,7 @@ class Facts(NamedTuple):
     calls_python: bool  # it has a callback, whose code the hash cannot see
     runs_alone: bool  # two copies of it could deadlock on a CPU
     has_barrier: bool
-    barrier_in_loop: bool
+    barrier_in_loop: bool  # in one that XLA might make a single kernel
     custom_derivative: bool  # it has a rule of differentiation, which the hash cannot see
 
 
@@ -56,6 +56,16 @@ def plain_array(value: Any) -> np.ndarray:
 def hash_of(arrays: Iterable[Any]) -> str:
     """A hash of the arrays' values."""
     return hashlib.sha256(b"".join(plain_array(array).tobytes() for array in arrays)).hexdigest()
+
+
+def needed_steps(steps: list[Any], outputs: list[Any]) -> list[Any]:
+    """The equations that have an effect, or that these outputs rest on."""
+    needed, found = {each for each in outputs if not is_literal(each)}, []
+    for step in reversed(steps):
+        if step.effects or not needed.isdisjoint(step.outvars):
+            needed.update(each for each in step.invars if not is_literal(each))
+            found.append(step)
+    return found[::-1]
 
 
 def _nested(value: Any) -> Iterator[Any]:
@@ -87,6 +97,16 @@ def _is_barrier(equation: Any) -> bool:
     )
 
 
+def _calls_lapack(program: Any) -> bool:
+    """If so, XLA cannot make one kernel of it."""
+    jaxpr = getattr(program, "jaxpr", program)
+    return any(
+        step.primitive.name in _LAPACK
+        or any(map(_calls_lapack, filter(is_program, _nested(list(step.params.values())))))
+        for step in needed_steps(jaxpr.eqns, jaxpr.outvars)
+    )
+
+
 def facts(program: Any, known: MutableMapping[Any, Facts] = _known) -> Facts:
     """Read a jaxpr, open or closed. One that is in `known` is not read again."""
     if program in known:
@@ -115,7 +135,7 @@ def facts(program: Any, known: MutableMapping[Any, Facts] = _known) -> Facts:
                 inner = facts(value, known)
                 digest.update(inner.digest.encode())
                 found |= {flag for flag in Facts._fields[1:] if getattr(inner, flag)}
-                if inner.has_barrier and name in ("scan", "while"):
+                if inner.has_barrier and name in ("scan", "while") and not _calls_lapack(value):
                     found.add("barrier_in_loop")
             elif isinstance(value, np.ndarray | jax.Array):
                 digest.update(plain_array(value).tobytes())

@@ -30,7 +30,7 @@ def answers(fit):
 
 def planned(slopes, quick):
     estimator = fcf.Estimator(factors=fcf.PCA(1), augment=True, slopes=slopes)
-    plan = boldest(panel(), estimator, 1) if quick else Plan()
+    plan = boldest(panel(), estimator, 1)._replace(own_controls=False) if quick else Plan()
 
     @jax.jit
     def run(sample):

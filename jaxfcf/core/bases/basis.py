@@ -49,12 +49,18 @@ class AbstractBasis(eqx.Module):
         """Fix the basis at these doses. Cells that are not observed repeat an observed dose."""
 
 
+def extremes(
+    dose: Float[Array, "units periods"], observed: Bool[Array, "#units periods"]
+) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
+    """Each unit's least and largest observed dose. No gradient flows through them."""
+    dose = jax.lax.stop_gradient(dose)
+    return jnp.where(observed, dose, jnp.inf).min(1), jnp.where(observed, dose, -jnp.inf).max(1)
+
+
 def dose_range(
     dose: Float[Array, "units periods"], observed: Bool[Array, "units periods"]
 ) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
     """Each unit's midrange and half range. The half range is zero if it is mere rounding."""
-    dose = jax.lax.stop_gradient(dose)
-    low = jnp.where(observed, dose, jnp.inf).min(axis=1)
-    high = jnp.where(observed, dose, -jnp.inf).max(axis=1)
+    low, high = extremes(dose, observed)
     centre, radius = jnp.where(low <= high, low / 2 + high / 2, 0), high / 2 - low / 2
     return centre, jnp.where(radius > 32 * jnp.finfo(dose.dtype).eps * jnp.abs(centre), radius, 0)

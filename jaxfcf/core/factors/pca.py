@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.bases.basis import extremes
 from jaxfcf.core.factors import tridiagonal
 from jaxfcf.core.factors.eigen import Gram, descending_eigenpairs, leading_eigenvectors
 from jaxfcf.core.factors.em import Common, Mask, Panel, decompose_by_em, fill_by_em
@@ -134,8 +135,13 @@ def _varying(x: Panel, seen: Mask) -> tuple[Panel, Bool[Array, " series"]]:
 
 def standardised(x: Panel, dates: Bool[Array, " periods"]) -> tuple[Panel, Bool[Array, " series"]]:
     """Each series at mean 0 and variance 1 over these dates, and which series vary at all."""
-    x, varies = _varying(x, jnp.broadcast_to(dates[:, None], x.shape))
-    return scaled(jnp.where(varies[None], x, 0), dates)[0], varies
+    low, high = extremes(x.T, dates[None])
+    varies = (low < high) & jnp.isfinite(high - low)
+    # Over each series' range, so that no square overflows.
+    x = jnp.where(dates[:, None] & varies[None], x, 0) / jnp.where(varies, high - low, 1)[None]
+    x, centre, scale = scaled(x, dates)
+    varies &= scale > 32 * jnp.finfo(x.dtype).eps * jnp.abs(centre)
+    return jnp.where(varies[None], x, 0), varies
 
 
 def scaled(

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.factors.pca import PCA, quickened
+from jaxfcf.core.bases.basis import extremes
+from jaxfcf.core.factors.pca import PCA, principal_components, quickened, standardised
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
 from jaxfcf.core.numerics import loops
@@ -118,14 +119,30 @@ def extra_factors(
         each, most = 1, min(rank, count, periods - 1)
     if most < 1:
         return Extras(series[:, :0], jnp.zeros((), jnp.int32), jnp.asarray(False))
-    source = PCA(_AsManyAsFit(most, each), standardize=True, max_iterations=_EM_STEPS)
+    rule = _AsManyAsFit(most, each)
+    if complete:
+        series, varies = standardised(series, jnp.ones(periods, bool))
+        sizes = (jnp.asarray(periods, series.dtype), varies.sum(dtype=series.dtype))
+        found = principal_components(series, *sizes, most, rule.choose, most if quick else None)
+        tails = found.spectrum.eigenvalues * (jnp.arange(min(periods, count)) >= found.rank)
+        exhaustive = tails.sum() < _NOTHING_LEFT * found.spectrum.eigenvalues.sum()
+        return Extras(found.values, found.rank, (found.rank > 0) & exhaustive)
+    source = PCA(rule, standardize=True, max_iterations=_EM_STEPS)
     series = jnp.where(jnp.isinf(series), jnp.nan, series)
-    factors = (quickened(source) if quick else source).extract(series, complete)
+    factors = (quickened(source) if quick else source).extract(series, False)
     frozen = jax.lax.stop_gradient(factors)
     left = jnp.sum(frozen.residuals(slice(None)) ** 2)
     exhaustive = (factors.rank > 0) & (left < _NOTHING_LEFT * jnp.nansum(frozen.data**2))
     values = jnp.where(factors.valid, factors.values[:, 1:], 0)
     return Extras(values, factors.rank, exhaustive)
+
+
+def controls_differ(controls: Float[Array, "units periods controls"]) -> Bool[Array, ""]:
+    """Whether two units show that no control is shared, as they nearly always do if none is."""
+    first, last = jax.lax.stop_gradient((controls[0].T, controls[-1].T))
+    low, high = extremes(first, ~jnp.isnan(first))
+    rounding = 2 * redundancy_tolerance(first.dtype) * (high - low)[:, None]
+    return jnp.any(jnp.abs(first - last) > rounding, axis=1).all()  # a missing cell shows nothing
 
 
 def without_shared_controls(
@@ -136,11 +153,8 @@ def without_shared_controls(
     Such a control, a trend say, is in x once for each unit, and would be its first factor.
     """
     fixed, paths = jax.lax.stop_gradient((x, jnp.moveaxis(controls, 2, 0)))
-    # Two units nearly always show that no control is shared. A missing cell shows nothing.
-    first, last = paths[:, 0], paths[:, -1]
-    rounding = 2 * redundancy_tolerance(x.dtype) * jnp.ptp(first, axis=1, keepdims=True)
-    differ = jnp.any(jnp.abs(first - last) > rounding, axis=1).all()
-    found = loops.cond(differ, lambda *_: jnp.zeros(x.shape[1], bool), _copies, fixed, paths)
+    none = jnp.zeros(x.shape[1], bool)
+    found = loops.cond(controls_differ(controls), lambda: none, lambda: _copies(fixed, paths))
     return jnp.where(found[None], 0, x)
 
 

@@ -15,6 +15,7 @@ from jaxfcf.core.numerics import loops
 # With each eigenvalue known to 2⁻³⁴ of the trace, two inverse iterations reach rounding error.
 _HALVINGS = 33
 _BRACKET = 2.0 ** -(_HALVINGS + 1)
+_ROWS_AT_ONCE = 5  # with more, XLA no longer makes one kernel of the loop
 
 
 def applies(size: int, count: int, dtype: jnp.dtype) -> bool:
@@ -70,23 +71,26 @@ def _bisection(
 ) -> Float[Array, " count"]:
     """The largest eigenvalues of a tridiagonal matrix, all of whose eigenvalues are in [0, 1].
 
-    By Sylvester's law, as many exceed μ as the matrix less μI has positive pivots.
+    As many exceed μ as the leading minors of the matrix less μI keep their sign (Sturm). Division
+    is slow, so the minors are rescaled only every few rows. A minor of zero may give NaN.
     """
-    # A zero pivot is harmless, unless it divides a zero.
-    squares = jnp.pad(beside**2, (1, 0)) + jnp.finfo(diagonal.dtype).tiny
-    entries = jnp.stack([diagonal, squares], axis=1)
+    padding = -len(diagonal) % _ROWS_AT_ONCE
+    diagonal = jnp.pad(diagonal, (0, padding), constant_values=-1)
+    entries = jnp.stack([diagonal, jnp.pad(beside**2, (1, padding))], axis=1)
 
     def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         middle, step = state
 
-        def eliminate(state: tuple[Array, Array], entry: Array) -> tuple[tuple[Array, Array], None]:
-            pivot, surplus = state
-            pivot = entry[0] - middle - entry[1] / pivot
-            return (pivot, jnp.where(pivot >= 0, surplus + 1, surplus)), None
+        def eliminate(state: tuple[Array, Array], rows: Array) -> tuple[tuple[Array, Array], None]:
+            (minor, surplus), before = state, jnp.ones_like(middle)
+            for k in range(_ROWS_AT_ONCE):
+                minor, before = (rows[k, 0] - middle) * minor - rows[k, 1] * before, minor
+                surplus = jnp.where((minor >= 0) == (before >= 0), surplus + 1, surplus)
+            return (minor / before, surplus), None
 
         start = (jnp.ones_like(middle), -jnp.arange(count, dtype=middle.dtype))
-        (_, surplus), _ = loops.scan(eliminate, start, entries)  # type: ignore[assignment]
-        return (middle + jnp.where(surplus > 0, step, -step), step / 2), None
+        (ratio, surplus), _ = loops.scan(eliminate, start, entries.reshape(-1, _ROWS_AT_ONCE, 2))  # type: ignore[assignment]
+        return (middle + jnp.where(surplus > 0, step, -step) + 0 * ratio, step / 2), None
 
     start = (jnp.full(count, 0.5, diagonal.dtype), jnp.asarray(0.25, diagonal.dtype))
     return loops.scan(halve, start, length=_HALVINGS)[0][0]
@@ -109,15 +113,11 @@ def _reflected(
     reflectors: Float[Array, "size size"],
     scales: Float[Array, " size-1"],
 ) -> Float[Array, "count size"]:
-    """Each row times Q′, where Q = Π_k (I − τ_k v_k v_k′), and row k of `reflectors` ends in v_k.
-
-    Q = I − V′(I + τU)⁻¹τV with U the part of VV′ above the diagonal, which LAPACK's own routine
-    takes twice as long to apply.
-    """
+    """Each row times Q′, where Q = Π_k (I − τ_k v_k v_k′), and row k of `reflectors` ends in v_k."""
     row, column = np.indices((len(scales), len(reflectors)))
     vectors = jnp.where(column > row + 1, reflectors[:-1], (column == row + 1).astype(rows.dtype))
-    scaled = scales[:, None] * vectors
-    weights = jax.lax.linalg.triangular_solve(
-        (vectors @ scaled.T).T, (rows @ scaled.T).T, left_side=True, unit_diagonal=True
-    )
-    return rows - weights.T @ vectors
+
+    def reflect(rows: Array, vector: Array) -> tuple[Array, None]:
+        return rows - (rows @ vector)[:, None] * vector[None], None
+
+    return loops.scan(reflect, rows, jnp.sqrt(scales)[:, None] * vectors, reverse=True)[0]

@@ -19,7 +19,7 @@ def of_cells(average: Averages, weights: Cells) -> Cells:
     """Each cell's error, times its weight through the effects in Σ_it weights_it v_it."""
     model, vectors, absorbed = average.model, average.vectors, average.model.regression.absorbed
     assert absorbed is not None
-    own = model.regression.own_weights(vectors.weighted_sum(weights), model.design)
+    own = model.regression.own_weights(vectors.last_sums(weights), model.design)
     level = 0 if vectors.level is None else vectors.level
     exposure = jnp.where(model.observed, level * weights - own, 0)
     return absorbed.absorption.weights(exposure) * absorbed.errors

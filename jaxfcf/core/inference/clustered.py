@@ -116,7 +116,7 @@ class ClusteredSources(Sources):
         """s_it of an overall average, but for the part through common slopes."""
         average, model = self.average, self.average.model
         weights = average.kept_weights[:, None] * average.date_weights
-        own = model.regression.own_weights(average.vectors.weighted_sum(weights), model.design)
+        own = model.regression.own_weights(average.vectors.last_sums(weights), model.design)
         cells = own * model.regression.residuals
         if absorbed_error.matters(average):
             cells += absorbed_error.of_cells(average, weights)

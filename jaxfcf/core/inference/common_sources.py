@@ -31,7 +31,7 @@ def slope_loadings(average: Averages) -> Float[Array, "outputs size"]:
         columns = vectors.columns(len(weights))[:, :, average.at]
         found = jnp.einsum("nkp,npt->tk", shared.response, columns * weights)
         return found if lost is None else found - jnp.sum(lost[:, :, average.at] * weights, 0).T
-    each = shared.loadings(vectors.weighted_sum(average.date_weights))
+    each = shared.loadings(vectors.last_sums(average.date_weights))
     each = each if lost is None else each - jnp.sum(lost * average.date_weights[:, None], axis=2)
     return each[average.at] if by == "unit" else (average.kept_weights @ each)[None]
 
@@ -67,26 +67,33 @@ class CommonSources(Sources):
     def _pooled_by_unit(self) -> UnitScores:
         """Σ_t ω_it û_it/√(1 − s_i), where s_i is the unit's share of Σ ω², and so its leverage."""
         moments, residuals = self._shared.moments, self.average.model.regression.residuals
-        sums = self._clustered(jnp.sum(moments * residuals[:, None], axis=2))
-        squares = self._clustered(moments @ moments.swapaxes(1, 2))
-        if self.average.averaging.by == "unit" and not self.joint and len(sums) > MOST_CLUSTERS:
-            merged = np.arange(len(sums)) % MOST_CLUSTERS
-            sums, squares = (jax.ops.segment_sum(s, merged, MOST_CLUSTERS) for s in (sums, squares))
         loadings = self._loadings
-        pairs = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
-        shares = jnp.maximum(pairs @ squares.reshape(len(squares), -1).T, 0)
+        if len(loadings) == 1:  # its own weights are one series, where the moments are several
+            weights = self._shared.weights(loadings[0])
+            sums, shares = (self._merged(jnp.sum(weights * a, 1))[None] for a in (residuals, weights))
+        else:
+            sums = loadings @ self._merged(jnp.sum(moments * residuals[:, None], axis=2)).T
+            squares = self._merged(moments @ moments.swapaxes(1, 2))
+            pairs = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
+            shares = jnp.maximum(pairs @ squares.reshape(len(squares), -1).T, 0)
         # An average that the slopes do not enter leaves the degrees of freedom to the rest.
-        seen = jnp.any(squares != 0, axis=(1, 2)).astype(shares.dtype)[None]
+        seen = self._merged(jnp.sum(moments.swapaxes(0, 1) ** 2, axis=2).sum(axis=0))[None] > 0
         shares = jnp.where(shares.any(axis=1, keepdims=True), shares, seen)
         shares = divide(shares, shares.sum(axis=1, keepdims=True))
-        scores = divide(loadings @ sums.T, root(jnp.maximum(1 - shares, 0)))
+        scores = divide(sums, root(jnp.maximum(1 - shares, 0)))
         return UnitScores(scores, shares, divide(1, jnp.sum(shares**2, axis=1)) - 1)
+
+    def _merged(self, rows: Float[Array, "units *rest"]) -> Float[Array, "_clusters *rest"]:
+        rows = self._clustered(rows)
+        if self.average.averaging.by != "unit" or self.joint or len(rows) <= MOST_CLUSTERS:
+            return rows
+        return jax.ops.segment_sum(rows, np.arange(len(rows)) % MOST_CLUSTERS, MOST_CLUSTERS)
 
     def _with_shared_shocks(self, scores: Scores, shares: Float[Array, " units"]) -> Scores:
         """The same cells, summed by date, show errors that units share. V_I takes out the rest."""
         time = scores.time
         assert time is not None
-        weights = jnp.einsum("p,npt->nt", self._loadings[0], self._shared.moments)
+        weights = self._shared.weights(self._loadings[0])
         cells = self._clustered(jnp.where(time.observed, weights * self._unbiased, 0))
         total = column_sums(cells)[None]
         overlap = ((cells - shares[:, None] * total) * self._restoring(shares[None]).T)[None]
@@ -103,7 +110,7 @@ class CommonSources(Sources):
         return model.regression.residuals * (inflation if model.instruments else root(inflation))
 
     def _regression_scores(self, weights: Cells) -> Cells:
-        model, vector = self.average.model, self.average.vectors.weighted_sum(weights)
+        model, vector = self.average.model, self.average.vectors.last_sums(weights)
         own = model.regression.own_weights(vector, model.design)
         return own * self._unbiased
 

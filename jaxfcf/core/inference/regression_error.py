@@ -12,7 +12,7 @@ from jaxfcf.core.regression.regressors import Regressors
 
 def outcome_weights(model: Model, vectors: Regressors, weights: Cells) -> Cells:
     """ω_it, the weight of y_it in Σ_it weights_it γ̂_i′a_it."""
-    return model.regression.outcome_weights(vectors.weighted_sum(weights), model.design)
+    return model.regression.outcome_weights(vectors.last_sums(weights), model.design)
 
 
 def whitened_moments(model: Model) -> Float[Array, "units size periods"]:
@@ -39,6 +39,8 @@ def inflated_residuals(model: Model, several_units: Bool[ArrayLike, ""]) -> Cell
 def regression_scores(model: Model, vectors: Regressors, weights: Cells, errors: Cells) -> Cells:
     """ω_it errors_it, with the weights of a unit that is rarely dosed spread out."""
     plain = outcome_weights(model, vectors, weights)
+    if model.design.often_dosed:
+        return plain * errors
 
     def spread() -> Cells:
         vector = vectors.weighted_sum(weights)
@@ -52,6 +54,8 @@ def regression_scores(model: Model, vectors: Regressors, weights: Cells, errors:
 
 def coefficient_scores(model: Model, errors: Cells) -> Float[Array, "units size periods"]:
     """`regression_scores` of each series of `whitened_moments`."""
+    if model.design.often_dosed:
+        return whitened_moments(model) * errors[:, None]
     rare, places, carriers, scale = _spreading(model)
     spread = scale[:, None] * (places @ carriers)
     moments = jnp.where(rare[:, None, None], spread, whitened_moments(model))

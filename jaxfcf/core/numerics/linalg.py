@@ -4,6 +4,8 @@ They are written in plain array operations. LAPACK has no way to skip a column, 
 calls can deadlock when several CPU computations run at once.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.numerics import loops
 from jaxfcf.core.numerics.guarded import divide, root
+
+MOST_UNROLLED = 12  # columns; a program's length grows with their number
 
 
 class Orthonormal(NamedTuple):
@@ -99,6 +103,16 @@ def column_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"
     return jnp.ones(len(matrix), matrix.dtype) @ matrix
 
 
+def combination(
+    weights: Float[Array, "*#batch count"], rows: Float[Array, "*#batch count length"]
+) -> Float[Array, "*batch length"]:
+    """Σ_k weights_k rows_k. A CPU vectorises a sum that is written out, and neither `sum` nor `@`."""
+    if not 0 < (count := weights.shape[-1]) <= MOST_UNROLLED:
+        return jnp.sum(weights[..., None] * rows, axis=-2)
+    parts = (weights[..., k, None] * rows[..., k, :] for k in range(count))
+    return functools.reduce(operator.add, parts)
+
+
 def column_lengths(columns: Float[Array, "*columns length"]) -> Float[Array, "*columns"]:
     """Euclidean lengths, for comparisons only: no gradient flows through them."""
     return jnp.sqrt(jnp.sum(jax.lax.stop_gradient(columns) ** 2, axis=-1))
@@ -115,7 +129,7 @@ def whitener(gram: Float[Array, "size size *batch"]) -> Float[Array, "size size 
     floor = 16 * size * jnp.finfo(gram.dtype).eps
 
     # Each column of U takes the place of one of G that is done with.
-    def elimination(own: Array, pivot: Int[Array, ""] | int) -> tuple[Array, Array, Array]:
+    def elimination(own: Array, pivot: Int[Array, ""]) -> tuple[Array, Array, Array]:
         square = own[pivot]
         inverse = divide(1, root(jnp.where(square > floor * gram[pivot, pivot], square, 0)))
         scaled = own * inverse[None]
@@ -130,8 +144,9 @@ def whitener(gram: Float[Array, "size size *batch"]) -> Float[Array, "size size 
         rows = kept * rows + shares * row
         return (rows, *elimination(rows[following], following)), None
 
-    start = (gram, *elimination(gram[0], 0))
-    (rows, *_), _ = loops.scan(step, start, jnp.arange(1, size + 1) % size)
+    kept = jnp.ones((size, *column.shape[1:]), gram.dtype)
+    idle = (gram, kept, jnp.zeros_like(gram[:, :1]), jnp.zeros_like(gram[:1]))
+    (rows, *_), _ = loops.scan(step, idle, jnp.arange(size + 1) % size)
     return jnp.where(column <= index, rows, 0)
 
 

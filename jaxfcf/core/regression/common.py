@@ -1,5 +1,6 @@
 """Common slopes: take out what is each unit's own, and run one regression on the rest."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,15 @@ from jaxfcf.core.status import Status
 def level_columns(design: Design, alike: bool) -> Own:
     """The factors, a control that is one constant (the unit's intercept), and the extras.
 
-    `alike` assumes that every unit has the first one's.
+    `alike` gives them once, with every date and every extra that any unit has.
     """
     vectors, scale = design.regressors, design.scale
-    factors, _, controls, extras, _ = vectors.blocks(len(scale))
+    controls = vectors.blocks(len(scale))[2]
+    if alike:
+        scale = scale.max(axis=0, keepdims=True)
+        in_use = None if vectors.in_use is None else vectors.in_use.max(axis=0, keepdims=True)
+        vectors = dataclasses.replace(vectors, in_use=in_use)
+    factors, extras = vectors.shared_blocks(len(scale))
     identity = np.eye(vectors.size, dtype=scale.dtype)
     blocks, picks = [factors, extras], jnp.asarray(identity[vectors.places()[0]])
     if design.common and len(controls):
@@ -34,11 +40,10 @@ def level_columns(design: Design, alike: bool) -> Own:
         centre, radius = dose_range(flat, jnp.broadcast_to(design.observed.ravel(), flat.shape))
         constant: Bool[Array, " controls"] = (radius == 0) & (centre != 0)
         first = (constant & (jnp.cumsum(constant) == 1)).astype(scale.dtype)
-        blocks.insert(1, jnp.sum(first[:, None, None] * controls, axis=0, keepdims=True))
+        blocks.insert(1, jnp.full((1, *scale.shape), first @ centre))
         pick = first @ identity[vectors.width : vectors.width + len(controls)]
         picks = jnp.insert(picks, len(factors), pick, axis=0)
-    units = slice(1 if alike else None)
-    return Own.spanning(jnp.concatenate([b[:, units] for b in blocks]) * scale[None, units], picks)
+    return Own.spanning(jnp.concatenate(blocks) * scale[None], picks)
 
 
 def other_columns(design: Design) -> Stack:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range
+from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range, extremes
 from jaxfcf.core.numerics.guarded import root
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.least_squares import first_failure
@@ -40,6 +40,7 @@ class Design(eqx.Module):
     term_counts: tuple[int, ...] = eqx.field(static=True)  # of each treatment
     trend_count: int = eqx.field(static=True)  # the first extras are powers of the date
     common: bool = eqx.field(static=True)  # the units share their slopes
+    often_dosed: bool = eqx.field(default=False, static=True)  # assumed: none is `rarely_dosed`
 
     @property
     def moments(self) -> Regressors:
@@ -54,20 +55,7 @@ class Design(eqx.Module):
 
     @property
     def rarely_dosed(self) -> Bool[Array, " units"]:
-        """Whether a dose leaves its least value, its largest or zero at only a few dates.
-
-        A few is at most a quarter of them, and at most T/ν, the shortest run that cosines resolve.
-        """
-        dose, seen = jax.lax.stop_gradient(self.doses), self.observed[None]
-        low, high = dose.min(axis=2, keepdims=True), dose.max(axis=2, keepdims=True)
-        away = [
-            seen & (jnp.abs(dose - base) > _SAME_DOSE * (high - low)) for base in (low, high, 0)
-        ]
-        moved = jnp.stack([each.sum(axis=2, dtype=dose.dtype) for each in away]).min(axis=0)
-        dates = seen.sum(axis=2, dtype=dose.dtype)
-        return jnp.any(
-            self.varies & (moved <= jnp.minimum(dates / 4, 2.5 * jnp.cbrt(dates))), axis=0
-        )
+        return jnp.any(self.varies & seldom_moved(self.doses, self.observed), axis=0)
 
     def scaled(self, columns: Stack) -> Stack:
         seen = jnp.where(self.observed[None], columns, 0)
@@ -110,6 +98,20 @@ class Design(eqx.Module):
         regressors = dataclasses.replace(self.regressors, **parts)
         instruments = self.instruments and dataclasses.replace(self.instruments, **parts)
         return dataclasses.replace(self, regressors=regressors, instruments=instruments)
+
+
+def seldom_moved(doses: Stack, observed: Mask) -> Bool[Array, "_treatments units"]:
+    """Whether a dose leaves its least value, its largest or zero at only a few dates.
+
+    A few is at most a quarter of them, and at most T/ν, the shortest run that cosines resolve.
+    """
+    ranges = zip(*(extremes(each, observed) for each in doses), strict=True)
+    low, high = (jnp.stack(each)[None, :, :, None] for each in ranges)
+    distances = jnp.abs(jax.lax.stop_gradient(doses)[None] - jnp.vstack([low, high, 0 * low]))
+    away = observed[None, None] & (distances > _SAME_DOSE * (high - low))
+    dates = observed.sum(axis=1, dtype=doses.dtype)[None]
+    few = jnp.minimum(dates / 4, 2.5 * jnp.cbrt(dates))
+    return (high > low)[0, :, :, 0] & (away.sum(axis=3, dtype=doses.dtype).min(axis=0) <= few)
 
 
 class _Variables(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.numerics.linalg import Orthonormal, column_lengths, orthonormalise
+from jaxfcf.core.numerics.linalg import Orthonormal, column_lengths, orthonormalise, stored
 from jaxfcf.core.status import Status
 
 Columns = Float[Array, "_columns periods"]
@@ -45,7 +45,8 @@ class Solution(NamedTuple):
 
 def joined(blocks: list[Array]) -> Array:
     """Their concatenation, as a plain copy. Fused with other work, a CPU does not vectorise it."""
-    return jax.lax.optimization_barrier(jnp.concatenate(jax.lax.optimization_barrier(blocks)))
+    flat = jnp.concatenate([stored(block).ravel() for block in blocks])
+    return jax.lax.optimization_barrier(flat).reshape(-1, *blocks[0].shape[1:])
 
 
 def least_squares(w: Columns, z: Columns | None, y: Array, seen: Array) -> Solution:

@@ -1,15 +1,19 @@
 """The regressions of all units, in the form that inference reads."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfcf.core.numerics.linalg import combination
 from jaxfcf.core.regression.absorbed import Absorbed
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.regressors import Cells
+
+Vector = Float[Array, "units _last"]  # all of a vector's entries, or the treatment terms' alone
 
 
 class Shared(eqx.Module):
@@ -20,9 +24,20 @@ class Shared(eqx.Module):
     # What the absorbed effects lose for each sum of moments.
     displaced: Float[Array, "units pooled periods"] | None = None
 
-    def loadings(self, vector: Float[Array, "units size"]) -> Float[Array, "units pooled"]:
+    def loadings(self, vector: Vector) -> Float[Array, "units pooled"]:
         """The weight of each sum of moments in vector_i′ γ̂_i."""
-        return jnp.sum(self.response * vector[:, None], axis=2)
+        return jnp.sum(self.response[:, :, -vector.shape[1] :] * vector[:, None], axis=2)
+
+    def weights(self, loadings: Float[Array, " pooled"]) -> Cells:
+        """The weight of each y_it in these multiples of the sums of moments."""
+        return combination(loadings[None], self.moments)
+
+
+class Treated(NamedTuple):
+    """The treatment terms' corner of a regression's whitening, and their whitened moments."""
+
+    whitening: Float[Array, "units treated treated"]
+    moments: Float[Array, "units treated periods"]
 
 
 class Regression(eqx.Module):
@@ -41,6 +56,7 @@ class Regression(eqx.Module):
     absorbed: Absorbed | None = None
     added_moments: Float[Array, "units own periods"] | None = None  # by the half-panel jackknife
     instrumented: Float[Array, "units own instruments"] | None = None  # `right`, if it is not left′
+    at_hand: Treated | None = None  # with this, most questions leave `whitening` uncomputed
 
     @property
     def left(self) -> Float[Array, "units size own"]:
@@ -67,14 +83,26 @@ class Regression(eqx.Module):
         found = jax.tree.map(masked, dataclasses.replace(self, absorbed=None))
         return dataclasses.replace(found, absorbed=self.absorbed)  # type: ignore[no-any-return]
 
-    def own_weights(self, vector: Float[Array, "units size"], design: Design) -> Cells:
+    def corner(self, size: int) -> Float[Array, "units _rows last"]:
+        """The whitening of so many last columns. It is triangular, so they are in no other row."""
+        if self.at_hand is not None and size == self.at_hand.whitening.shape[1]:
+            return self.at_hand.whitening
+        return self.whitening[:, -size:, -size:]
+
+    def own_weights(self, vector: Vector, design: Design) -> Cells:
         """The weight of each observed y_it in vector_i′ γ̂_i, given common slopes and effects."""
-        whitened = jnp.sum(self.whitening * vector[:, None], axis=2)
-        weights = design.moments.dot(jnp.sum(whitened[:, :, None] * self.right, axis=1))
+        treated = vector.shape[1] < self.coef.shape[1]
+        if treated and self.shared is not None:
+            return jnp.zeros_like(self.residuals)
+        whitened = jnp.sum(self.corner(vector.shape[1]) * vector[:, None], axis=2)
+        if treated and self.at_hand is not None:
+            return combination(whitened, self.at_hand.moments)
+        last = slice(-whitened.shape[1], None)
+        weights = design.moments.dot(combination(whitened, self.right[:, last]))
         weights = weights if design.weights is None else weights * design.weights
         if self.added_moments is None:
             return weights
-        return weights + jnp.sum(whitened[:, :, None] * self.added_moments, axis=1)
+        return weights + combination(whitened, self.added_moments[:, last])
 
     def whitened_moments(self, design: Design) -> Float[Array, "units own periods"]:
         """Series m_it such that γ̂_i = left_i Σ_t m_it y_it. In least squares, orthonormal ones."""
@@ -82,10 +110,10 @@ class Regression(eqx.Module):
         moments = moments if design.weights is None else moments * design.weights[:, None]
         return moments if self.added_moments is None else moments + self.added_moments
 
-    def outcome_weights(self, vector: Float[Array, "units size"], design: Design) -> Cells:
+    def outcome_weights(self, vector: Vector, design: Design) -> Cells:
         """`own_weights` in Σ_i vector_i′ γ̂_i, with the part that goes through common slopes."""
         own = self.own_weights(vector, design)
         if self.shared is None:
             return own
         loadings = self.shared.loadings(vector).sum(axis=0)
-        return own + jnp.einsum("p,npt->nt", loadings, self.shared.moments)
+        return own + self.shared.weights(loadings)

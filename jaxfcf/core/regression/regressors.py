@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfcf.core.numerics.linalg import combination
+
 Cells = Float[Array, "units periods"]
 Stack = Float[Array, "_columns units periods"]
 
@@ -59,7 +61,21 @@ class Regressors(eqx.Module):
 
     def dot(self, coef: Float[Array, "units size"]) -> Cells:
         """coef_i′ vector_it."""
+        if self.level is None and self.controls is None:
+            return self._of_terms(coef[:, self.exogenous_count :])
         return self.combine(*self.split(coef))
+
+    def _moving(self, beta: Float[Array, "#units width"]) -> Float[Array, "#units periods"]:
+        """beta_i′g_it."""
+        rank = self.factors.shape[1]
+        total = combination(beta[:, :rank], self.factors.T[None])
+        if self.modifiers is None:
+            return total
+        return total + combination(beta[:, rank:], self.modifiers.swapaxes(0, 1))
+
+    def _of_terms(self, beta: Float[Array, "#units treated"]) -> Float[Array, "#units periods"]:
+        parts = (beta[:, j * self.width : (j + 1) * self.width] for j in range(len(self.terms)))
+        return jnp.asarray(sum(map(jnp.multiply, self.terms, map(self._moving, parts))))
 
     def combine(
         self,
@@ -67,30 +83,30 @@ class Regressors(eqx.Module):
         alpha: Float[Array, "#units controls"],
     ) -> Float[Array, "#units periods"]:
         """level β_i0′g_it + α_i′(c_it, level h_t) + Σ_j terms_j β_ij′g_it."""
-
-        def moved(j: int) -> Array:
-            rank = self.factors.shape[1]
-            total = beta[:, j, :rank] @ self.factors.T
-            if self.modifiers is None:
-                return total
-            return total + jnp.sum(beta[:, j, rank:].T[:, :, None] * self.modifiers, axis=0)
-
-        total = sum(term * moved(j) for j, term in enumerate(self.terms, 1))
+        total = self._of_terms(beta[:, 1:].reshape(len(beta), -1))
         if self.level is not None:
-            total += self.level * moved(0)
+            total += self.level * self._moving(beta[:, 0])
         if self.level is not None and self.extras is not None and self.in_use is not None:
             total += self.level * ((alpha[:, self.control_count :] * self.in_use) @ self.extras.T)
         if self.controls is not None and self.control_count:
             total += jnp.sum(alpha.T[: self.control_count, :, None] * self.controls, axis=0)
-        return jnp.asarray(total)
+        return total
 
     def weighted_sum(self, weights: Cells) -> Float[Array, "units size"]:
         """Σ_t weights_it vector_it."""
+        last = self.last_sums(weights)
+        return jnp.pad(last, ((0, 0), (self.size - last.shape[1], 0)))
+
+    def last_sums(self, weights: Cells) -> Float[Array, "units _last"]:
+        """`weighted_sum`, without the entries before the treatment terms if they are all zero."""
 
         def with_multipliers(cells: Array) -> list[Array]:
             own = [] if self.modifiers is None else [jnp.sum(self.modifiers * cells[None], 2).T]
             return [cells @ self.factors, *own]
 
+        treated = [each for term in self.terms for each in with_multipliers(term * weights)]
+        if self.level is None and self.controls is None:
+            return jnp.concatenate(treated, axis=1)
         level = 0 if self.level is None else self.level
         parts = [level * each for each in with_multipliers(weights)]
         if self.controls is None:
@@ -99,8 +115,7 @@ class Regressors(eqx.Module):
             parts.append(jnp.sum(self.controls * weights[None], axis=2).T)
         if self.extras is not None and self.in_use is not None:
             parts.append(level * (weights @ self.extras) * self.in_use)
-        parts += [each for term in self.terms for each in with_multipliers(term * weights)]
-        return jnp.concatenate(parts, axis=1)
+        return jnp.concatenate([*parts, *treated], axis=1)
 
     def squared(self) -> "Regressors":
         """The vectors with each entry squared."""
@@ -115,17 +130,22 @@ class Regressors(eqx.Module):
         shape = (units, len(self.factors))
         level = 0 if self.level is None else self.level
         none = jnp.zeros((0, *shape), self.factors.dtype)
-        factors = jnp.broadcast_to(self.factors.T[:, None], (self.factors.shape[1], *shape))
+        factors, extras = self.shared_blocks(units)
         modifiers = none if self.modifiers is None else self.modifiers
         multipliers = factors if self.modifiers is None else jnp.concatenate([factors, modifiers])
-        controls, extras = self.controls, none
+        controls = self.controls
         if controls is None:
             controls = jnp.zeros((self.control_count, *shape), none.dtype)
-        if self.extras is not None and self.in_use is not None:
-            extras = self.in_use.T[:, :, None] * self.extras.T[:, None]
-            extras = jnp.broadcast_to(extras, (self.extra_count, *shape))
         treated = (self.terms[:, None] * multipliers[None]).reshape(-1, *shape)
         return [level * factors, level * modifiers, controls, level * extras, treated]
+
+    def shared_blocks(self, units: int) -> list[Float[Array, "_ units periods"]]:
+        """f_t, and those of h_t that each unit has."""
+        factors = self.factors.T[:, None]
+        extras = factors[:0]
+        if self.extras is not None and self.in_use is not None:
+            extras = self.in_use.T[:, :, None] * self.extras.T[:, None]
+        return [jnp.broadcast_to(a, (len(a), units, a.shape[2])) for a in (factors, extras)]
 
     def places(self) -> tuple[Int[np.ndarray, " _shared"], Int[np.ndarray, " _rest"]]:
         """The positions of the columns that all units share, f_t and h_t, and of the others."""

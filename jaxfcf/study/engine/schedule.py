@@ -46,6 +46,7 @@ def in_order(task: Task[Output], machine: Machine, spans: Iterator[range]) -> It
         with jax.enable_x64(x64):  # the setting belongs to a thread
             return task(own.device, span.start, len(span))
 
+    np.empty(2**25 - 2**16, np.uint8)
     pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(own, "device", next(devices)))
     try:
         waiting: collections.deque[Future[Output]] = collections.deque()
