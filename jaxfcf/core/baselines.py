@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.estimator import Bases
 from jaxfcf.core.numerics.guarded import divide, root
-from jaxfcf.core.numerics.linalg import redundancy_tolerance
+from jaxfcf.core.numerics.linalg import column_sums, redundancy_tolerance
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.common import other_columns
@@ -43,7 +43,7 @@ def run_baseline(name: str, basis: Bases, sample: Sample, plan: Plan) -> Answer:
     """The baseline on a checked sample. Its only factor is the constant."""
     constant = jnp.ones((sample.y.shape[1], 1), sample.y.dtype)
     design = build_design(sample, constant, constant[:, 0] > 0, basis, True, plan.balanced)
-    found = METHODS[name](design, plan.solver)
+    found = METHODS[name](dataclasses.replace(design, often_dosed=True), plan.solver)
     status = jnp.where(design.status == Status.OK, found.status, design.status)
     trusted = found.trusted
     if plan.balanced:
@@ -176,8 +176,7 @@ def unit_vectors(design: Design) -> Float[Array, "treatments units size"]:
 def _with_means(design: Design) -> Design:
     """The design, with each date's means of the outcome, regressors and instruments as extras."""
     variables = other_columns(dataclasses.replace(design, weights=None))
-    totals = jnp.ones(len(design.outcome), variables.dtype) @ variables
-    means = divide(totals, design.observed.sum(axis=0, dtype=variables.dtype)[None])
+    means = divide(column_sums(variables), design.observed.sum(axis=0, dtype=variables.dtype)[None])
     # The mean of a variable that was centred at each date is rounding, and no regressor.
     floor = redundancy_tolerance(means.dtype) * jnp.abs(variables).max(axis=(1, 2))
     means = jnp.where((jnp.abs(means).max(axis=1) <= floor)[:, None], 0, means)

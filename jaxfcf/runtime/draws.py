@@ -17,7 +17,7 @@ from jaxfcf.runtime.gamma import gamma
 from jaxfcf.runtime.repeats import variable_like
 from jaxfcf.runtime.snapshots import Snapshot
 from jaxfcf.runtime.threefry import TAG
-from jaxfcf.runtime.tracing import is_program
+from jaxfcf.runtime.tracing import with_inner_programs
 from jaxfcf.runtime.unstable import fell_back, lookup
 
 _KEY_MAKERS = ("random_fold_in", "random_split")
@@ -92,23 +92,10 @@ def _is_our_gamma(equation: Any) -> bool:
     return TAG in str(key.dtype) and alpha.size > 0 and alpha.dtype in (jnp.float32, jnp.float64)
 
 
-def _inside(value: Any, outermost: bool) -> Any:
-    """A parameter of an equation, with any program in it rewritten."""
-    if type(value) is tuple:
-        return tuple(_inside(item, outermost) for item in value)
-    if not is_program(value):
-        return value
-    if (opened := getattr(value, "jaxpr", value)) is value:
-        return _rewritten(value, outermost)
-    return value.replace(jaxpr=_rewritten(opened, outermost))
-
-
 def _replacement(equation: Any, outermost: bool) -> Iterator[Any]:
     name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
-    if name in ("jit", "scan", "while", "cond"):
-        plain = outermost and name == "jit"
-        params = {key: _inside(value, plain) for key, value in equation.params.items()}
-        equation = equation.replace(params=params)
+    inner = functools.partial(_rewritten, outermost=outermost and name == "jit")
+    equation = with_inner_programs(equation, inner)
     if _is_our_gamma(equation):
         sampler = functools.partial(gamma, log_space=equation.params["log_space"])
         yield _call(sampler, inputs, outputs[0])

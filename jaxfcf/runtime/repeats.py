@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxfcf.runtime.folding import folded, is_foldable, is_uniform, written
 from jaxfcf.runtime.precision import run_afresh
+from jaxfcf.runtime.small_loops import with_whole_loops
 from jaxfcf.runtime.snapshots import Snapshot, snapshot
 from jaxfcf.runtime.tracing import hash_of, is_literal, needed_steps
 from jaxfcf.runtime.unstable import fell_back
@@ -22,7 +23,7 @@ from jaxfcf.runtime.unstable import fell_back
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # no derivative is taken afterwards
 
 
-def without_repeats(function: Snapshot, *arguments: Any) -> Any:
+def without_repeats(function: Snapshot, *arguments: Any, one_core: bool = False) -> Any:
     """`function(*arguments)`, with each step done once, and those on constants done now."""
     jaxpr, merger = function.program.jaxpr, _Folder()
     try:
@@ -31,6 +32,7 @@ def without_repeats(function: Snapshot, *arguments: Any) -> Any:
         read = (*(each for step in steps for each in step.invars), *outputs)
         known = {v: merger.constants[v] for v in read if not is_literal(v) and v in merger.constants}
         merged = _program(jaxpr, [*known, *jaxpr.invars], steps, outputs)
+        merged = with_whole_loops(merged) if one_core else merged
         constants = [*map(written, known.values()), *function.constants]
         return Snapshot(constants, function.program).evaluate(merged, *arguments)
     except Exception as error:  # the plain program computes the same

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import weakref
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from typing import Any, NamedTuple
 
 import jax
@@ -76,6 +76,27 @@ def _nested(value: Any) -> Iterator[Any]:
         yield value
 
 
+def inner_programs(step: Any) -> Iterator[Any]:
+    """Those that an equation calls, such as the body of a loop."""
+    return filter(is_program, _nested(list(step.params.values())))
+
+
+def with_inner_programs(step: Any, rewrite: Callable[[Any], Any]) -> Any:
+    """A call, a loop or a branch with its open jaxprs rewritten. Other equations stay."""
+
+    def inside(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(inside, value))
+        if not is_program(value):
+            return value
+        opened = getattr(value, "jaxpr", value)
+        return rewrite(value) if opened is value else value.replace(jaxpr=rewrite(opened))
+
+    if step.primitive.name not in ("jit", "scan", "while", "cond"):
+        return step
+    return step.replace(params={key: inside(value) for key, value in step.params.items()})
+
+
 def _text(value: Any) -> bytes:
     return _ADDRESS.sub("", repr(value)).encode()
 
@@ -101,8 +122,7 @@ def _calls_lapack(program: Any) -> bool:
     """If so, XLA cannot make one kernel of it."""
     jaxpr = getattr(program, "jaxpr", program)
     return any(
-        step.primitive.name in _LAPACK
-        or any(map(_calls_lapack, filter(is_program, _nested(list(step.params.values())))))
+        step.primitive.name in _LAPACK or any(map(_calls_lapack, inner_programs(step)))
         for step in needed_steps(jaxpr.eqns, jaxpr.outvars)
     )
 
@@ -159,7 +179,7 @@ def constants_within(program: Any) -> list[Any]:
     if program not in _constants:
         found = list(getattr(program, "consts", ()))
         for equation in getattr(program, "jaxpr", program).eqns:
-            for value in filter(is_program, _nested(list(equation.params.values()))):
+            for value in inner_programs(equation):
                 found += constants_within(value)
         _constants[program] = found
     return _constants[program]

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
 
 import equinox as eqx
 import jax
@@ -108,8 +107,8 @@ class Contest:
             )
 
     @study_settings()
-    def enter(self) -> None:
-        """Trace the estimators."""
+    def enter(self, traced: Callable[["Tuned | _Own"], object] = lambda _: None) -> None:
+        """Trace the estimators, and hand on each one's programs."""
         fitted = {k: v for k, v in self.contenders.items() if isinstance(v, Estimator)}
         groups = _sharing_factors(fitted) + [(k,) for k in self.contenders if k not in fitted]
         for labels in groups:
@@ -127,6 +126,7 @@ class Contest:
                     continue
                 for _, answers in self.entrants[labels].outputs:
                     self._require_shapes(answers)
+            traced(self.entrants[labels])
         if not self.entrants:
             reasons = " ".join(f"{name}: {why}" for name, why in self.inapplicable.items())
             raise InputError(f"No estimator applies to the design {self.label!r}. {reasons}")
@@ -192,14 +192,6 @@ class Contest:
             own = [self.contenders[label] for label in labels]
             if holds_user_code((own, shared) if isinstance(own[0], Estimator) else own):
                 yield labels, entrant.traced
-
-    def prepare(self, submit: Callable[..., Future]) -> list[Future]:
-        """Start to compile. The pilot's samples go when the last of these steps has finished."""
-        pilot = submit(self.pilot)
-        return [
-            submit(lambda entrant: entrant.tune(pilot.result()), entrant)
-            for entrant in self.entrants.values()
-        ]
 
     def release(self) -> None:
         """Hold no compiled code. Running again would fetch it, or compile it anew."""

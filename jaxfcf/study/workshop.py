@@ -43,12 +43,14 @@ class Workshop:
         """Trace the next design, which finds its faults. Compile it if all of it is `needed`."""
         self.grid.append(contest := Contest(label, design, self.request))
         if needed and len(self.grid) == 1:
-            # The design has its turn in Python, and then compiles while the estimators are traced.
+            # The design has its turn in Python. Each program then compiles while the next is traced.
             drawing = contest.drawing
             job = self._submit(drawing.prepare, self.request.machine.devices[0])
             job.add_done_callback(lambda _: drawing.lowered.set())
             drawing.lowered.wait()
-        contest.enter()
+            contest.enter(self._tuner(contest))
+        else:
+            contest.enter()
         if needed:
             self.order(len(self.grid) - 1, self.whole)
 
@@ -73,9 +75,16 @@ class Workshop:
         self._waiting.append(contest)
         self._start_next()
 
+    def _tuner(self, contest: Contest) -> Callable[[Any], None]:
+        """A function that has an entrant tuned. The pilot's samples go when the last one is."""
+        steps, pilot = self._steps.setdefault(contest, []), self._submit(contest.pilot)
+        return lambda entrant: steps.append(self._submit(lambda: entrant.tune(pilot.result())))
+
     def _start(self, contest: Contest) -> list[Future]:
         if contest not in self._steps:
-            self._steps[contest] = contest.prepare(self._submit)
+            tune = self._tuner(contest)
+            for entrant in contest.entrants.values():
+                tune(entrant)
         return self._steps[contest]
 
     def _start_next(self) -> None:

@@ -98,9 +98,9 @@ def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return barrier(barrier(values).ravel()).reshape(values.shape)
 
 
-def column_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
+def column_sums(matrix: Float[Array, "*batch rows columns"]) -> Float[Array, "*batch columns"]:
     """As a product. A CPU would run `sum`, and all the work that leads to it, down the columns."""
-    return jnp.ones(len(matrix), matrix.dtype) @ matrix
+    return jnp.einsum("...r,...rc->...c", jnp.ones(matrix.shape[:-1], matrix.dtype), matrix)
 
 
 def combination(

@@ -40,7 +40,7 @@ class Design(eqx.Module):
     term_counts: tuple[int, ...] = eqx.field(static=True)  # of each treatment
     trend_count: int = eqx.field(static=True)  # the first extras are powers of the date
     common: bool = eqx.field(static=True)  # the units share their slopes
-    often_dosed: bool = eqx.field(default=False, static=True)  # assumed: none is `rarely_dosed`
+    often_dosed: bool = eqx.field(default=False, static=True)  # treat no unit as `rarely_dosed`
 
     @property
     def moments(self) -> Regressors:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfcf.core.numerics.linalg import column_lengths, redundancy_tolerance, stored, whitener
+from jaxfcf.core.numerics.linalg import column_lengths, column_sums, redundancy_tolerance, stored, whitener
 from jaxfcf.core.regression.absorbed import Absorbed, Absorption
 from jaxfcf.core.regression.common import level_columns, other_columns
 from jaxfcf.core.regression.design import Design
@@ -60,7 +60,7 @@ def regress_sharing(design: Design, balanced: bool) -> tuple[Regression, Bool[Ar
     netted = _on_same_dates(design, own) if balanced else _on_own_dates(design, own)
     net, effects = netted.net, None
     if design.keys:
-        effects = jnp.full(units, 1 / units, net.dtype) @ net
+        effects = column_sums(net) / units
         net = stored(net - effects[:, None])
     # Raw moments are quicker, but cannot show that an intercept repeats a constant factor, which
     # the augmented estimator has, and the baselines have alone.

@@ -56,7 +56,7 @@ def sharing_on_own_dates(design: Design) -> tuple[Regression, Bool[Array, ""]]:
 def _shared(design: Design, balanced: bool) -> tuple[Regression, Bool[Array, ""]]:
     vectors, (regression, sound) = design.regressors, regress_sharing(design, balanced)
     own_level = vectors.exogenous_count > len(vectors.places()[0])
-    if own_level and vectors.extra_count and not design.common:
+    if own_level and vectors.extra_count and not (design.common or design.often_dosed):
         # Such a unit's scores depend on whether its controls or the extras come first.
         sound &= ~design.rarely_dosed.any()
     return regression, sound

@@ -14,7 +14,7 @@ from jaxfcf.notices import warn
 from jaxfcf.study.engine import cgroups
 
 _CACHED_ENTRIES = 2**20  # numbers that stay in a CPU's cache between being drawn and being fitted
-_TASK_ENTRIES = 2**24  # numbers in a thread's task: a fraction of a second on a core
+_TASK_ENTRIES = 2**22  # numbers in a thread's task: a tenth of a second on a core
 _LARGEST_TASK, _LARGEST_BATCH = 512, 2048
 _USUAL_NEED = 10  # times its sample, for a vectorised fit; the compiler then tells the real need
 _MEMORY_SHARE = 0.8  # the rest is left to libraries' workspace, and to gaps between arrays
@@ -87,8 +87,13 @@ class Machine:
 
     @property
     def workers(self) -> int:
-        """The threads that hand out work. A GPU has two, so that it runs while one fetches."""
-        return max(core_count(), len(self.devices)) if self._on_cpu else 2 * len(self.devices)
+        """The threads that hand out work. A GPU has two, so that it runs while one fetches.
+
+        Two cores have three, since a thread often waits for XLA's own, which have no core free.
+        """
+        if not self._on_cpu:
+            return 2 * len(self.devices)
+        return max(3 * core_count() // 2, len(self.devices))
 
     @property
     def room(self) -> float:

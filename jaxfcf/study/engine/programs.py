@@ -208,10 +208,11 @@ class Batched:
             shaped((), np.uint32),
             [shaped((self.size, *a.shape), a.dtype) for a in inputs[fixed:]],
         )
-        self.lowered.set()
         mappings.make_room()
         # It gets one core, since the others have batches of their own.
-        if options := compiler_options(device.platform, True, program.facts.barrier_in_loop):
+        options = compiler_options(device.platform, True, program.facts.barrier_in_loop)
+        self.lowered.set()
+        if options:
             # JAX's own settings are slower, and better tested.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
@@ -310,7 +311,9 @@ class Answering(Batched):
         return places
 
     def _one(self, function: Snapshot, *arguments: Any) -> list[Array]:
-        outputs = function(*arguments) if self._plain else without_repeats(function, *arguments)
+        one_core = not self.machine.vectorised
+        tuned = functools.partial(without_repeats, function, one_core=one_core)
+        outputs = (function if self._plain else tuned)(*arguments)
         leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(outputs)]
         return [jnp.concatenate([leaves[k] for k in places]) for places in self._by_type.values()]
 

@@ -23,6 +23,10 @@ Output = TypeVar("Output")
 Record = dict[str, np.ndarray]  # named arrays, each with a row for each replication
 Task = Callable[[jax.Device, int, int], Output]  # (device, first, count) -> their results
 
+# glibc gives freed memory back to the system, unless it has seen so large a block come and go. Each
+# batch would then pay for fresh pages.
+_KEPT_BYTES = 2**25 - 2**16
+
 
 def progress_bar(total: int, done: int, unit: str, wanted: bool) -> tqdm:
     """A bar on standard error, if that is a terminal."""
@@ -46,7 +50,7 @@ def in_order(task: Task[Output], machine: Machine, spans: Iterator[range]) -> It
         with jax.enable_x64(x64):  # the setting belongs to a thread
             return task(own.device, span.start, len(span))
 
-    np.empty(2**25 - 2**16, np.uint8)
+    np.empty(_KEPT_BYTES, np.uint8)
     pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(own, "device", next(devices)))
     try:
         waiting: collections.deque[Future[Output]] = collections.deque()
