@@ -76,6 +76,5 @@ def _padded_solution(width: int, design: Design) -> tuple[Regression, Bool[Array
     level = [True] * (vectors.exogenous_count - vectors.width)
     kept = np.concatenate([kept, level, *[kept] * len(vectors.terms)])
     places = np.eye(len(kept), dtype=design.outcome.dtype)[np.flatnonzero(kept)]
-    whitening = places.T @ found.whitening @ places
-    padded = {"coef": found.coef @ places, "whitening": whitening, "at_hand": None}
-    return dataclasses.replace(found, **padded), trusted
+    coef, rows = found.coef @ places, places.T @ found.rows @ places
+    return dataclasses.replace(found, coef=coef, rows=rows, at_hand=None), trusted

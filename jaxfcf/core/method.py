@@ -138,7 +138,7 @@ def _fitted(
         trusted &= usable.sum() > 1
     if plan.balanced:
         trusted &= usable.all() & factors.available.all() & is_balanced(sample)
+        regression = dataclasses.replace(regression, status=status)
     else:
-        observed, regression = observed & usable[:, None], regression.zero_unless(usable)
-    regression = dataclasses.replace(regression, status=status)
+        observed, regression = observed & usable[:, None], regression.graded(status)
     return Model(design, factors, regression, observed, trusted, extras_used, selected, candidates)

@@ -32,7 +32,9 @@ def folded(step: Any, operands: list[np.ndarray]) -> list[np.ndarray] | None:
 
 def is_foldable(kind: Any) -> bool:
     """NumPy lacks keys and bfloat16, and sums float16 otherwise."""
-    return getattr(getattr(kind, "dtype", None), "char", "V") not in "Ve" and kind.size <= _MOST_READ
+    return (
+        getattr(getattr(kind, "dtype", None), "char", "V") not in "Ve" and kind.size <= _MOST_READ
+    )
 
 
 def is_uniform(values: np.ndarray) -> bool:

@@ -30,7 +30,9 @@ def without_repeats(function: Snapshot, *arguments: Any, one_core: bool = False)
         outputs = merger.add(jaxpr, jaxpr.invars)
         steps = needed_steps(merger.steps, outputs)
         read = (*(each for step in steps for each in step.invars), *outputs)
-        known = {v: merger.constants[v] for v in read if not is_literal(v) and v in merger.constants}
+        known = {
+            v: merger.constants[v] for v in read if not is_literal(v) and v in merger.constants
+        }
         merged = _program(jaxpr, [*known, *jaxpr.invars], steps, outputs)
         merged = with_whole_loops(merged) if one_core else merged
         constants = [*map(written, known.values()), *function.constants]

@@ -139,7 +139,7 @@ def _with_derivative(
 @_with_derivative.defjvp
 def _replay_jvp(limit: int, primals: tuple, tangents: tuple) -> tuple[Common, Common]:
     _, iterations, x, start, missing, decompose = primals
-    longest = _largest_in_batch(iterations)
+    longest = loops.largest_in_batch(iterations)
 
     def replay(x: Panel, start: Common) -> Common:
         def advance(common: Common, index: Array) -> Common:
@@ -156,13 +156,3 @@ def _replay_jvp(limit: int, primals: tuple, tangents: tuple) -> tuple[Common, Co
         return loops.cond(longest > 0, jax.checkpoint(replay), lambda _, same: same, x, start)
 
     return jax.jvp(unless_complete, (x, start), tangents[2:4])
-
-
-def _largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count`, or under vmap the largest of the batch. A batched condition would skip no step."""
-    custom_vmap = getattr(getattr(jax, "custom_batching", None), "custom_vmap", None)
-    if custom_vmap is None:  # the same derivative, only slower
-        return count
-    largest = custom_vmap(lambda count: count)
-    largest.def_vmap(lambda _size, _batched, counts: (_largest_in_batch(counts.max()), False))
-    return largest(count)

@@ -26,6 +26,11 @@ class Leading(NamedTuple):
     certain: Bool[Array, ""]
 
 
+def _trace(gram: Gram) -> Float[Array, ""]:
+    """`jnp.trace` reads every entry."""
+    return gram.ravel()[:: len(gram) + 1].sum()
+
+
 def step_count(source: PCA) -> int:
     """Enough steps for strong factors to converge, and to bound the eigenvalues a rule reads."""
     return 12 + (source.rank if isinstance(source.rank, int) else source.rank.max_rank)
@@ -48,7 +53,7 @@ def ritz_pairs(
 ) -> tuple[Float[Array, " steps"], Float[Array, "width size"]]:
     """Lanczos with full reorthogonalisation. The k-th Ritz value is at most the k-th eigenvalue."""
     start = np.random.default_rng(0).standard_normal(len(gram)).astype(gram.dtype)
-    exhausted = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.trace(gram)
+    exhausted = jnp.finfo(gram.dtype).eps ** 0.5 * _trace(gram)
 
     def step(
         state: tuple[Array, Array, Array, Array], index: Int[Array, ""]
@@ -69,7 +74,7 @@ def ritz_pairs(
     lower = bands[:, :1] * np.eye(steps, dtype=gram.dtype)
     lower += bands[None, :, 1] * np.eye(steps, k=-1, dtype=gram.dtype)
     values, mixtures = descending_eigenpairs(lower)
-    return values, jnp.sum(mixtures.T[:width, :, None] * basis[None], axis=1)
+    return values, mixtures.T[:width] @ basis
 
 
 def _ratio_choice(
@@ -99,7 +104,7 @@ def lanczos_leading(gram: Gram, source: PCA, width: int) -> Leading:
     """The leading eigenvectors by Lanczos, with a proof that none was missed."""
     ritz, vectors = ritz_pairs(gram, step_count(source), width)
     if isinstance(source.rank, AbstractRatioRule):
-        rank, ceiling, settled = _ratio_choice(source.rank, ritz, jnp.trace(gram))
+        rank, ceiling, settled = _ratio_choice(source.rank, ritz, _trace(gram))
     else:
         rank = jnp.asarray(source.rank)
         ceiling = (ritz[rank - 1] + ritz[rank]) / 2
@@ -168,5 +173,5 @@ def quick_factors(
     factors = Factors(
         *found, constant=False, eigenvalues=eigenvalues, max_rank=limit, converged=jnp.asarray(True)
     )
-    trusted = leading.certain & usable & jnp.isfinite(jnp.trace(gram))
+    trusted = leading.certain & usable & jnp.isfinite(_trace(gram))
     return (with_constant(factors) if source.has_constant else factors), trusted

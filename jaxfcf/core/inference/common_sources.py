@@ -70,14 +70,16 @@ class CommonSources(Sources):
         loadings = self._loadings
         if len(loadings) == 1:  # its own weights are one series, where the moments are several
             weights = self._shared.weights(loadings[0])
-            sums, shares = (self._merged(jnp.sum(weights * a, 1))[None] for a in (residuals, weights))
+            sums, shares = (
+                self._merged(jnp.sum(weights * a, 1))[None] for a in (residuals, weights)
+            )
         else:
             sums = loadings @ self._merged(jnp.sum(moments * residuals[:, None], axis=2)).T
             squares = self._merged(moments @ moments.swapaxes(1, 2))
             pairs = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
             shares = jnp.maximum(pairs @ squares.reshape(len(squares), -1).T, 0)
         # An average that the slopes do not enter leaves the degrees of freedom to the rest.
-        seen = self._merged(jnp.sum(moments.swapaxes(0, 1) ** 2, axis=2).sum(axis=0))[None] > 0
+        seen = self._merged(jnp.sum(moments**2, axis=(1, 2)))[None] > 0
         shares = jnp.where(shares.any(axis=1, keepdims=True), shares, seen)
         shares = divide(shares, shares.sum(axis=1, keepdims=True))
         scores = divide(sums, root(jnp.maximum(1 - shares, 0)))

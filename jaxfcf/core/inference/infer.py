@@ -105,13 +105,10 @@ def _single(question: Question, joint: bool) -> Inference:
 
     scores = question.scores(question.several_units is not False, joint)
     spread = question.averaging.scope == "population" and question.averaging.by != "unit"
+    result = uncertainty(scores)
     if spread and question.several_units is None and not isinstance(variance, Clustered):
         alone = jnp.sum(average.given_weights > 0) == 1
-        result = loops.cond(
-            alone, lambda: uncertainty(question.scores(False)), lambda: uncertainty(scores)
-        )
-    else:
-        result = uncertainty(scores)
+        result = loops.rarely(alone, lambda: uncertainty(question.scores(False)), result)
     found = inference_of(value, defined, result)
     return found._replace(scores=row_by_row(scores)) if joint else found
 

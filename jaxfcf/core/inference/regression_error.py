@@ -49,7 +49,7 @@ def regression_scores(model: Model, vectors: Regressors, weights: Cells, errors:
         each = scale * (jnp.sum(whitened[:, :, None] * places, axis=1) @ carriers)
         return jnp.where(rare[:, None], each, plain)
 
-    return loops.cond(model.design.rarely_dosed.any(), spread, lambda: plain) * errors
+    return loops.rarely(model.design.rarely_dosed.any(), spread, plain) * errors
 
 
 def coefficient_scores(model: Model, errors: Cells) -> Float[Array, "units size periods"]:

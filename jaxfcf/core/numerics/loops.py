@@ -60,3 +60,22 @@ def cond(
         return jax.lax.cond(holds, then, otherwise, *arguments)  # type: ignore[no-any-return]
     choose = functools.partial(jnp.where, holds)
     return jax.tree.map(choose, then(*arguments), otherwise(*arguments))  # type: ignore[no-any-return]
+
+
+def rarely(holds: Any, then: Callable[[], State], usual: State) -> State:
+    """`then()` if `holds`, or else `usual`. Under vmap it runs only if some member needs it."""
+
+    def chosen() -> State:
+        return jax.tree.map(functools.partial(jnp.where, holds), then(), usual)  # type: ignore[no-any-return]
+
+    return cond(largest_in_batch(holds), chosen, lambda: usual)
+
+
+def largest_in_batch(value: jax.Array) -> jax.Array:
+    """`value`, or under vmap the largest of the batch. A batched condition would skip nothing."""
+    custom_vmap = getattr(getattr(jax, "custom_batching", None), "custom_vmap", None)
+    if custom_vmap is None:  # the same results, only slower
+        return value
+    largest = custom_vmap(lambda value: value)
+    largest.def_vmap(lambda _size, _batched, values: (largest_in_batch(values.max()), False))
+    return largest(value)  # type: ignore[no-any-return]

@@ -211,7 +211,7 @@ def build_design(
     def constant(varies: Bool[Array, "_variables units"]) -> Bool[Array, " #units"]:
         return ~varies.any(keepdims=True)[0] if common else ~varies.any(axis=0)
 
-    dates = observed.sum(axis=1)
+    dates = observed.sum(axis=1, dtype=jnp.int32)
     faults = [
         (jnp.any(present & ~finite, axis=1), Status.NOT_FINITE),
         (dates == 0, Status.NO_DATA),

@@ -1,7 +1,7 @@
 """The regressions of all units, in the form that inference reads."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxfcf.core.numerics.linalg import combination
 from jaxfcf.core.regression.absorbed import Absorbed
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.regressors import Cells
+from jaxfcf.core.status import Status
 
 Vector = Float[Array, "units _last"]  # all of a vector's entries, or the treatment terms' alone
 
@@ -48,7 +49,7 @@ class Regression(eqx.Module):
     """
 
     coef: Float[Array, "units size"]
-    whitening: Float[Array, "units own size"]  # left′, which is the order it is computed in
+    rows: Float[Array, "units own size"]  # `whitening`, with anything for a unit that failed
     residuals: Cells
     inflation: Cells  # 1/(1 − h_it), or √(T/(T − P)) with instruments
     status: Int[Array, " units"]
@@ -57,6 +58,11 @@ class Regression(eqx.Module):
     added_moments: Float[Array, "units own periods"] | None = None  # by the half-panel jackknife
     instrumented: Float[Array, "units own instruments"] | None = None  # `right`, if it is not left′
     at_hand: Treated | None = None  # with this, most questions leave `whitening` uncomputed
+
+    @property
+    def whitening(self) -> Float[Array, "units own size"]:
+        """left′. It is large, so a failed unit's zeros are put in only where it is read."""
+        return jnp.where((self.status == int(Status.OK))[:, None, None], self.rows, 0)
 
     @property
     def left(self) -> Float[Array, "units size own"]:
@@ -74,14 +80,16 @@ class Regression(eqx.Module):
             found |= jnp.any(self.shared.response != 0, axis=1)
         return found if self.absorbed is None else found & ~self.absorbed.confounded
 
-    def zero_unless(self, usable: Bool[Array, " units"]) -> "Regression":
-        """The same regressions for the usable units, and zeros for the others."""
+    def graded(self, status: Int[Array, " units"]) -> "Regression":
+        """The same regressions for the units that are OK by this status, and zeros for others."""
+        usable = status == Status.OK
 
         def masked(leaf: Array) -> Array:
             return jnp.where(usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, 0)
 
-        found = jax.tree.map(masked, dataclasses.replace(self, absorbed=None))
-        return dataclasses.replace(found, absorbed=self.absorbed)  # type: ignore[no-any-return]
+        kept: dict[str, Any] = {"rows": self.rows, "absorbed": self.absorbed, "status": status}
+        found = jax.tree.map(masked, dataclasses.replace(self, **dict.fromkeys(kept)))
+        return dataclasses.replace(found, **kept)  # type: ignore[no-any-return]
 
     def corner(self, size: int) -> Float[Array, "units _rows last"]:
         """The whitening of so many last columns. It is triangular, so they are in no other row."""

@@ -68,7 +68,7 @@ class Regressors(eqx.Module):
     def _moving(self, beta: Float[Array, "#units width"]) -> Float[Array, "#units periods"]:
         """beta_i′g_it."""
         rank = self.factors.shape[1]
-        total = combination(beta[:, :rank], self.factors.T[None])
+        total = beta[:, :rank] @ self.factors.T
         if self.modifiers is None:
             return total
         return total + combination(beta[:, rank:], self.modifiers.swapaxes(0, 1))
@@ -89,7 +89,7 @@ class Regressors(eqx.Module):
         if self.level is not None and self.extras is not None and self.in_use is not None:
             total += self.level * ((alpha[:, self.control_count :] * self.in_use) @ self.extras.T)
         if self.controls is not None and self.control_count:
-            total += jnp.sum(alpha.T[: self.control_count, :, None] * self.controls, axis=0)
+            total += combination(alpha[:, : self.control_count], self.controls.swapaxes(0, 1))
         return total
 
     def weighted_sum(self, weights: Cells) -> Float[Array, "units size"]:

@@ -6,9 +6,6 @@ made orthonormal on each unit's own dates, by one small solve. In small matrices
 comes last, where it vectorises.
 """
 
-import functools
-import operator
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfcf.core.numerics.linalg import column_lengths, column_sums, redundancy_tolerance, stored, whitener
+from jaxfcf.core.numerics.linalg import (
+    column_lengths,
+    column_sums,
+    combination,
+    redundancy_tolerance,
+    stored,
+    whitener,
+)
 from jaxfcf.core.regression.absorbed import Absorbed, Absorption
 from jaxfcf.core.regression.common import level_columns, other_columns
 from jaxfcf.core.regression.design import Design
@@ -29,6 +33,8 @@ from jaxfcf.core.status import Status
 Gram = Float[Array, "columns columns #units"]  # the outcome is the last column
 Basis = Float[Array, "shared periods"]
 Coordinates = Float[Array, "columns units shared"]
+Whitening = Float[Array, "#units others others"]
+Slopes = Float[Array, "#units others"]
 
 _ERROR_LIMIT = 1e-9  # on the squared condition number × ε
 _SHARED_CONDITION = 1e4  # the shared columns go through Gram–Schmidt, which does not square it
@@ -44,6 +50,8 @@ class _Netted(NamedTuple):
     whitening: Float[Array, "#units shared size"]
     leverage: Float[Array, "#units periods"]
     condition: Float[Array, " #units"]  # it multiplies the rounding error; infinite if one is lost
+    effects: Float[Array, "columns periods"] | None = None  # of the dates, also taken out
+    raw: Gram | None = None  # the moments, if they were found without `net`
 
 
 def regress_sharing(design: Design, balanced: bool) -> tuple[Regression, Bool[Array, ""]]:
@@ -53,109 +61,116 @@ def regress_sharing(design: Design, balanced: bool) -> tuple[Regression, Bool[Ar
     assumes that all units have the same dates and extras. Common slopes may then have effects of
     the dates, and no other key.
     """
-    vectors, (units, periods) = design.regressors, design.outcome.shape
-    own = level_columns(design, True)
-    (shared_places, places), basis = vectors.places(), own.vectors[0]
-    count, rank = len(places), vectors.factors.shape[1]
+    vectors, own = design.regressors, level_columns(design, True)
     netted = _on_same_dates(design, own) if balanced else _on_own_dates(design, own)
-    net, effects = netted.net, None
-    if design.keys:
-        effects = column_sums(net) / units
-        net = stored(net - effects[:, None])
-    # Raw moments are quicker, but cannot show that an intercept repeats a constant factor, which
-    # the augmented estimator has, and the baselines have alone.
-    few = (count + 1) * (len(basis) + count / 2 + 1) <= _RUNNING_SUMS
-    if raw := balanced and few and rank > 1 and not (design.common or vectors.extra_count):
-        coordinates, moments = _raw_moments(design, basis)
-        netted = netted._replace(coordinates=coordinates, loadings=coordinates)
-    else:
-        moments = stored(jnp.sum(net[:, None] * net[None], axis=3))
+    kept = jnp.any(own.vectors[0, : vectors.factors.shape[1]] != 0, axis=1)
+    whitening, slopes, solved = _normal_equations(design, netted, kept)
+    solved &= design.observed.sum(axis=1, dtype=jnp.int32) > vectors.size
+    level = [each for each in (vectors.factors, vectors.extras) if each is not None]
+    scaled = own.whitening[0][:, vectors.places()[0]] * column_lengths(jnp.hstack(level).T)[None]
+    sound = jnp.all(solved if balanced else solved | (design.status != Status.OK))
+    sound &= jnp.all(jnp.abs(scaled) < _SHARED_CONDITION) & kept.any()
+    return _regression(design, own, netted, whitening, slopes), sound
 
+
+def _normal_equations(
+    design: Design, netted: _Netted, kept: Bool[Array, " width"]
+) -> tuple[Whitening, Slopes, Bool[Array, " #units"]]:
+    """The net columns' whitening and slopes, and for which units those can be trusted."""
+    places, moments = design.regressors.places()[1], netted.raw
+    if moments is None:
+        net = netted.net.swapaxes(0, 1)  # in this order a unit's columns stay in the cache
+        moments = jnp.moveaxis(stored(jnp.sum(net[:, :, None] * net[:, None], axis=3)), 0, 2)
     gram, explained = moments[:-1], netted.coordinates[:-1] ** 2
     if design.common:
         gram, explained = gram.sum(axis=2, keepdims=True), explained.sum(axis=1, keepdims=True)
-    left = gram.reshape(-1, gram.shape[2])[:: count + 2]
+    left = _diagonal(gram)
     squares = left + explained.sum(axis=2)
-    squares += 0 if effects is None else units * jnp.sum(effects[:-1] ** 2, axis=1, keepdims=True)
+    if netted.effects is not None:
+        squares += len(design.outcome) * jnp.sum(netted.effects[:-1] ** 2, axis=1, keepdims=True)
     # The exact solver of a unit meets the controls before the extras.
-    new = left if design.common else left + explained[:, :, rank:].sum(axis=2)
-    repeats = squares == 0 if raw else new <= (redundancy_tolerance(gram.dtype) / 10) ** 2 * squares
+    new = left if design.common else left + explained[:, :, len(kept) :].sum(axis=2)
+    floor = (redundancy_tolerance(gram.dtype) / 10) ** 2 * squares
+    repeats = new <= floor if netted.raw is None else squares == 0
     whitening = whitener(jnp.where(repeats[:, None] | repeats[None], 0, gram[:, :-1]))
     slopes = jnp.sum(whitening * jnp.sum(whitening * gram[None, :, -1], axis=1)[:, None], axis=0)
 
-    kept = jnp.any(basis[:rank] != 0, axis=1)
     error = jnp.sum(whitening**2 * squares[None], axis=(0, 1)) * jnp.finfo(gram.dtype).eps
-    dropped = whitening.reshape(-1, gram.shape[2])[:: count + 1] == 0
-    needed = design.needed(kept[None])[:, places].T
-    level = [each for each in (vectors.factors, vectors.extras) if each is not None]
-    lengths = column_lengths(jnp.hstack(level).T)
-    solved = (error * netted.condition < _ERROR_LIMIT)[None] & (~dropped | repeats & ~needed)
-    solved &= (design.observed.sum(axis=1) > vectors.size)[None]
-    sound = (
-        jnp.all(solved if balanced else solved | (design.status != Status.OK)[None])
-        & jnp.all(jnp.abs(own.whitening[0][:, shared_places]) * lengths[None] < _SHARED_CONDITION)
-        & jnp.isfinite(moments.sum())
-        & kept.any()
-    )
+    harmless = repeats & ~design.needed(kept[None])[:, places].T
+    solved = jnp.all((_diagonal(whitening) != 0) | harmless, axis=0) & jnp.isfinite(moments[-1, -1])
+    solved &= error * netted.condition < _ERROR_LIMIT
+    return jnp.moveaxis(whitening, 2, 0), slopes.T, solved
 
-    first = count - (vectors.size - vectors.exogenous_count)  # of the treatment terms
 
-    def coefficients(level: Coordinates, others: Array) -> Float[Array, "units _rows size"]:
+def _regression(
+    design: Design, own: Own, netted: _Netted, whitening: Whitening, slopes: Slopes
+) -> Regression:
+    """The whole regression, from its part in the net columns."""
+    vectors, units = design.regressors, len(design.outcome)
+    exogenous, places = vectors.exogenous_count, vectors.places()[1]
+    first = len(places) - (vectors.size - exogenous)  # of the treatment terms
+
+    def coefficients(level: Array, others: Array) -> Float[Array, "units *rows size"]:
         """Those of all regressors. Most questions read the last ones alone, which cost nothing."""
-        others = jnp.broadcast_to(jnp.moveaxis(others, 2, 0), (units, len(others), count))
-        picks = np.eye(vectors.size, dtype=gram.dtype)[places[:first], : vectors.exogenous_count]
-        exogenous = _times(level, own.whitening[0, :, : vectors.exogenous_count]).swapaxes(0, 1)
-        return jnp.concatenate([exogenous + others[..., :first] @ picks, others[..., first:]], 2)
+        others = jnp.broadcast_to(others, (units, *others.shape[1:]))
+        picks = np.eye(exogenous, dtype=others.dtype)[places[:first]]
+        level = _times(level, own.whitening[0, :, :exogenous]) + others[..., :first] @ picks
+        return jnp.concatenate([level, others[..., first:]], axis=-1)
 
-    loadings = netted.loadings
-    coef = coefficients(loadings[-1:] - _mixed(slopes[None], loadings), slopes[None])
-    coef = jnp.hstack([coef[:, 0, : vectors.exogenous_count], jnp.broadcast_to(slopes[first:].T, (units, count - first))])
+    def residual(columns: Array) -> Array:
+        return columns[-1] - combination(slopes, columns[:-1].swapaxes(0, 1))
+
+    def whitened(columns: Array) -> Array:
+        return combination(whitening, columns[:-1].swapaxes(0, 1)[:, None])
+
+    coef = coefficients(residual(netted.loadings), slopes)
     # How γ_i moves with each whitened column's coefficient, once the shared ones are refitted.
-    moved = coefficients(-_mixed(whitening, loadings), whitening)
-    residuals, series = net[-1] - _mixed(slopes[None], net)[0], stored(_mixed(whitening, net))
+    moved = coefficients(-whitened(netted.loadings), whitening)
+    series, status = jax.lax.optimization_barrier(whitened(netted.net)), jnp.zeros(units, jnp.int32)
+    residuals = residual(netted.net) if netted.raw is None else design.outcome - vectors.dot(coef)
     rows = jnp.broadcast_to(netted.whitening, (units, *own.whitening.shape[1:]))
-    status = jnp.zeros(units, jnp.int32)
     if not design.common:
-        inflation = leverage_inflation(netted.leverage + _total(each**2 for each in series))
-        found = (coef, jnp.hstack([rows, moved]), residuals, stored(inflation), status)
-        last = Treated(jnp.moveaxis(whitening[first:, first:], 2, 0), series[first:].swapaxes(0, 1))
-        return Regression(*found, at_hand=last), sound
+        leverage = netted.leverage + sum(series[:, k] ** 2 for k in range(len(places)))
+        found = (coef, jnp.hstack([rows, moved]), residuals, stored(leverage_inflation(leverage)))
+        treated = Treated(whitening[:, first:, first:], series[:, first:])
+        return Regression(*found, status, at_hand=treated)
 
     absorption = Absorption(design.keys, own, design.scale, True)
     inflation = leverage_inflation(absorption.leverage if design.keys else netted.leverage)
     inflation, displaced, absorbed = jnp.broadcast_to(inflation, residuals.shape), None, None
-    if effects is not None:
-        by_date = effects[-1:] - _mixed(slopes[None], effects[:, None])[0]
-        displaced = _mixed(whitening, effects[:, None]).swapaxes(0, 1)
-        displaced = jnp.broadcast_to(displaced, (units, count, periods))
-        by_date, none = jnp.broadcast_to(by_date, residuals.shape), np.zeros((1, vectors.size), bool)
-        absorbed = Absorbed(absorption, by_date, residuals * jnp.sqrt(inflation), jnp.asarray(none))
-    shared = Shared(moved, series.swapaxes(0, 1), displaced)
-    return Regression(coef, rows, residuals, inflation, status, shared, absorbed), sound
+    if netted.effects is not None:
+        by_date = jnp.broadcast_to(residual(netted.effects[:, None]), residuals.shape)
+        displaced = jnp.broadcast_to(whitened(netted.effects[:, None]), series.shape)
+        none = jnp.zeros((1, vectors.size), bool)
+        absorbed = Absorbed(absorption, by_date, residuals * jnp.sqrt(inflation), none)
+    shared = Shared(moved, series, displaced)
+    return Regression(coef, rows, residuals, inflation, status, shared, absorbed)
 
 
-def _total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
+def _diagonal(matrices: Float[Array, "rows _columns units"]) -> Float[Array, "rows units"]:
+    return matrices.reshape(-1, matrices.shape[2])[:: matrices.shape[1] + 1]
 
 
-def _mixed(
-    weights: Float[Array, "rows count #units"], columns: Float[Array, "_columns #units length"]
-) -> Float[Array, "rows #units length"]:
-    """Σ_k weights_rk columns_k. A CPU vectorises the sum that is written out, and not `sum`."""
-    return _total(weights[:, k, :, None] * columns[k][None] for k in range(weights.shape[1]))
-
-
-def _times(columns: Float[Array, "columns units inner"], matrix: Array) -> Array:
-    """columns @ matrix, as one product. XLA would move a transpose into it, and run that slowly."""
-    product = columns.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix)
-    return jax.lax.optimization_barrier(product).reshape(*columns.shape[:2], -1)
+def _times(rows: Float[Array, "*rows inner"], matrix: Array) -> Float[Array, "*rows _outer"]:
+    """rows @ matrix, as one product. XLA would move a transpose into it, and run that slowly."""
+    product = rows.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix)
+    return jax.lax.optimization_barrier(product).reshape(*rows.shape[:-1], -1)
 
 
 def _on_same_dates(design: Design, own: Own) -> _Netted:
-    columns, basis = other_columns(design), own.vectors[0]
-    coordinates = _times(columns, basis.T)
-    net, condition = stored(columns - _times(coordinates, basis)), jnp.ones(1, basis.dtype)
-    return _Netted(net, coordinates, coordinates, own.whitening, own.leverage, condition)
+    vectors, columns, basis = design.regressors, other_columns(design), own.vectors[0]
+    coordinates, effects, raw = _times(columns, basis.T), None, None
+    net = stored(columns - _times(coordinates, basis))
+    if design.keys:
+        effects = column_sums(net) / len(design.outcome)
+        net = stored(net - effects[:, None])
+    # Raw moments are quicker, but cannot show that an intercept repeats a constant factor, which
+    # the augmented estimator has, and the baselines have alone.
+    few = len(columns) * (len(basis) + (len(columns) + 1) / 2) <= _RUNNING_SUMS
+    if few and vectors.factors.shape[1] > 1 and not (design.common or vectors.extra_count):
+        coordinates, raw = _raw_moments(design, basis)
+    shared = (own.whitening, own.leverage, jnp.ones(1, basis.dtype))
+    return _Netted(net, coordinates, coordinates, *shared, effects, raw)
 
 
 def _on_own_dates(design: Design, own: Own) -> _Netted:
@@ -165,22 +180,18 @@ def _on_own_dates(design: Design, own: Own) -> _Netted:
     used = jnp.any(basis != 0, axis=1)[:, None]
     if in_use is not None:
         used &= jnp.pad(in_use.T > 0, ((size - in_use.shape[1], 0), (0, 0)), constant_values=True)
-    products = stored((basis[:, None] * basis[None]).reshape(size**2, -1))
-    gram = _times(products[None], seen.T).reshape(size, size, -1)
-    rows = whitener(jnp.where(used[:, None] & used[None], gram, 0))
-    by_unit = stored(jnp.moveaxis(rows, 2, 0))
-    inverse = stored(_total(by_unit[:, k, :, None] * by_unit[:, k, None] for k in range(size)))
-
-    def applied(matrices: Array, vectors: Coordinates) -> Coordinates:
-        return jnp.sum(matrices[None] * vectors[:, :, None], axis=3)
+    products = basis[:, None] * basis[None]
+    rows = whitener(jnp.where(used[:, None] & used[None], _times(products, seen.T), 0))
+    rows = stored(jnp.moveaxis(rows, 2, 0))
+    inverse = stored(combination(rows.swapaxes(1, 2), rows[:, None]))
 
     sums = _times(columns, basis.T)
-    loadings = applied(inverse, sums)
+    coordinates, loadings = (jnp.sum(a[None] * sums[:, :, None], axis=3) for a in (rows, inverse))
     net = stored(seen[None] * (columns - _times(loadings, basis)))
-    leverage = seen * _times(inverse.reshape(1, len(seen), -1), products)[0]
-    diagonal = inverse.reshape(len(seen), -1)[:, :: size + 1]
-    condition = jnp.where(used.T & (diagonal == 0), jnp.inf, diagonal).max(axis=1)
-    return _Netted(net, applied(by_unit, sums), loadings, by_unit @ own.whitening, leverage, condition)
+    leverage = seen * _times(inverse.reshape(len(seen), -1), products.reshape(size**2, -1))
+    diagonal = _diagonal(jnp.moveaxis(inverse, 0, 2))
+    condition = jnp.where(used & (diagonal == 0), jnp.inf, diagonal).max(axis=0)
+    return _Netted(net, coordinates, loadings, rows @ own.whitening, leverage, condition)
 
 
 def _raw_moments(design: Design, basis: Basis) -> tuple[Coordinates, Gram]:
@@ -201,5 +212,5 @@ def _raw_moments(design: Design, basis: Basis) -> tuple[Coordinates, Gram]:
     coordinates = sums[: len(basis) * count].reshape(len(basis), count, -1)
     place = np.empty((count, count), int)
     place[upper] = place.T[upper] = np.arange(len(basis) * count, len(products))
-    gram = sums[place] - _total(each[:, None] * each[None] for each in coordinates)
+    gram = sums[place] - sum(each[:, None] * each[None] for each in coordinates)
     return jnp.moveaxis(coordinates, 0, 2), gram
