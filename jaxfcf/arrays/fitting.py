@@ -14,7 +14,6 @@ from jaxfcf.core.augment import Augment
 from jaxfcf.core.bases.basis import AbstractBasis
 from jaxfcf.core.bases.polynomial import Polynomial
 from jaxfcf.core.estimator import Correction, Slopes, one_or_tuple
-from jaxfcf.core.factors.observed import Observed
 from jaxfcf.core.factors.pca import PCA
 from jaxfcf.core.factors.roles import (
     moving_series,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfcf.core.inference.infer import Question, infer
 from jaxfcf.core.inference.scores import Scores
 from jaxfcf.core.inference.variance import AbstractVariance
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.errors import InputError
 from jaxfcf.runtime.exporting import exportable
 from jaxfcf.runtime.precision import compiled, is_concrete
@@ -25,7 +26,7 @@ _MOST_PAIRED_UNITS = 256  # with common slopes, each unit's effect has a score f
 
 
 @exportable
-class Origin(eqx.Module):
+class Origin(Record):
     """An estimate's scores, and the settings that say what they can be combined with.
 
     Every array starts with the axes of the estimate's value, so a tree map that picks or stacks

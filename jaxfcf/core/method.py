@@ -18,6 +18,7 @@ from jaxfcf.core.augment import ResidualFactors, dose_factors, takes_dose_factor
 from jaxfcf.core.estimator import AbstractEstimator
 from jaxfcf.core.factors.roles import Extras, controls_differ, moving_series
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.plan import Plan
 from jaxfcf.core.regression.design import build_design, is_balanced
 from jaxfcf.core.regression.halves import jackknifed
@@ -31,7 +32,7 @@ from jaxfcf.core.sample import Sample
 from jaxfcf.core.status import Status
 
 
-class Extraction(eqx.Module):
+class Extraction(Record):
     """All that a fit takes from the panel before it looks at the outcome."""
 
     source: AbstractFactorSource

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.numerics.guarded import divide
 from jaxfcf.core.numerics.linalg import pseudo_inverse
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.errors import InputError
 from jaxfcf.wording import Message, setting
 
 CORRECTION = setting("the correction", "--jackknife")
 
 
-class Factors(eqx.Module):
+class Factors(Record):
     """Factors as the regressions use them: the constant first, if any, and zeros past the rank.
 
     An estimated f̂_t solves Σ_l weights_l (x_lt − weights_l′ f̂_t) = 0 over the series observed at

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.inference.targets import AbstractForm
 from jaxfcf.core.numerics.guarded import divide
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.model import Cells, Mask, Model
 from jaxfcf.core.regression.regressors import Regressors
@@ -17,7 +18,7 @@ Outputs = Float[Array, " outputs"]
 Units = Float[Array, " units"]
 
 
-class Averaging(eqx.Module):
+class Averaging(Record):
     """Which average to take. `Fit` documents the options."""
 
     by: str | None = eqx.field(static=True)

@@ -20,10 +20,11 @@ from jaxfcf.core.inference.sources import PaperSources, Sources
 from jaxfcf.core.inference.targets import AbstractForm
 from jaxfcf.core.inference.variance import AbstractVariance, Uncertainty
 from jaxfcf.core.numerics import loops
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.model import Model
 
 
-class Question(eqx.Module):
+class Question(Record):
     """An average of a form, for each group and at each dose if there are any."""
 
     model: Model

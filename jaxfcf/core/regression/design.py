@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range, extremes
 from jaxfcf.core.numerics.guarded import root
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.least_squares import first_failure
 from jaxfcf.core.regression.regressors import Cells as Cells
@@ -24,7 +25,7 @@ Mask = Bool[Array, "units periods"]
 _SAME_DOSE = 0.02  # doses this close, as a share of the unit's range, count as one
 
 
-class Design(eqx.Module):
+class Design(Record):
     """What is regressed on what. All numbers are finite."""
 
     regressors: Regressors

@@ -1,11 +1,11 @@
 """The fitted model: all that targets and variances need."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.bases.basis import AbstractPlacedBasis
 from jaxfcf.core.factors.source import Factors
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.design import Cells as Cells
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.design import Mask as Mask
@@ -17,7 +17,7 @@ from jaxfcf.core.status import Status
 Beta = Float[Array, "units terms_and_constant width"]
 
 
-class Model(eqx.Module):
+class Model(Record):
     """A design and its regressions. Every number is finite, and zero for a unit left out."""
 
     design: Design

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfcf.core.numerics.linalg import combination
+from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.absorbed import Absorbed
 from jaxfcf.core.regression.design import Design
 from jaxfcf.core.regression.regressors import Cells
@@ -17,7 +17,7 @@ from jaxfcf.core.status import Status
 Vector = Float[Array, "units _last"]  # all of a vector's entries, or the treatment terms' alone
 
 
-class Shared(eqx.Module):
+class Shared(Record):
     """With common slopes, γ̂_i gains response_i′ Σ_jt moments_jt y_jt, a sum over all units."""
 
     response: Float[Array, "units pooled size"]
@@ -41,7 +41,7 @@ class Treated(NamedTuple):
     moments: Float[Array, "units treated periods"]
 
 
-class Regression(eqx.Module):
+class Regression(Record):
     """γ̂_i = left_i right_i Σ_t weight_it z_it y_it, with y net of any absorbed effects.
 
     z holds the instruments, or else the regressors. Entries of redundant columns are zero. With

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfcf.core.numerics.linalg import combination
+from jaxfcf.core.numerics.records import Record
 
 Cells = Float[Array, "units periods"]
 Stack = Float[Array, "_columns units periods"]
 
 
-class Regressors(eqx.Module):
+class Regressors(Record):
     """(level · g_it, c_it, level · h_t, terms_1 · g_it, …, terms_J · g_it) for every cell.
 
     `level` and `controls` are None where they are zero, and `extras` and `modifiers` where there
