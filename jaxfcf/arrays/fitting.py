@@ -98,8 +98,8 @@ _solve = compiled("plan")(solve)
 def extract(sample: Sample, estimator: Estimator) -> Extraction:
     """The factors for a prepared sample. Fits that differ only in their outcome can share them."""
     x = sample.x
-    if estimator.screens(sample):
-        x = _without_shared_controls(x, sample.controls)
+    if x is not None and (controls := estimator.screened(sample)) is not None:
+        x = _without_shared_controls(x, controls)
         if is_concrete(x) and not np.any(np.fmin.reduce(np.asarray(x)) < np.asarray(x)):
             x = None
     # What the factors do not depend on would only make this compile again.

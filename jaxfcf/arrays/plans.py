@@ -82,12 +82,12 @@ def usual_shortcut(
 
 @compiled("complete")
 def _traits(sample: Sample, estimator: Estimator, complete: bool) -> Int[Array, " 4"]:
-    """The rank, a plan's `ordinary` and `own_controls`, and whether no unit lacks half its dates."""
+    """The rank, a plan's `ordinary` and `own_controls`, and whether all units have most dates."""
     sample = estimator.prepared(sample)
     source, x = estimator.source_and_series(sample)
     observed = every_cell(jnp.isfinite, sample)
     ordinary = observed.any(axis=1).sum() >= min(len(observed), 2)
-    own_controls = controls_differ(sample.controls) if estimator.screens(sample) else True
+    own_controls = True if (found := estimator.screened(sample)) is None else controls_differ(found)
     if estimator.slopes != "common" or len(observed) == 1:
         doses = jnp.moveaxis(sample.d.reshape(*observed.shape, -1), 2, 0)
         ordinary &= ~seldom_moved(doses, observed).any()

@@ -91,10 +91,10 @@ class AbstractEstimator(eqx.Module):
         source = self.factors
         return isinstance(source, PCA) and isinstance(source.rank, int) and source.rank == 0
 
-    def screens(self, sample: Sample) -> bool:
-        """Whether a control that all units share would be taken out of x."""
-        both = sample.x is not None and sample.controls is not None
-        return both and bool(self.augment) and not isinstance(self.factors, Observed)
+    def screened(self, sample: Sample) -> Float[Array, "units periods controls"] | None:
+        """The controls, if one that all units share would be taken out of x."""
+        screens = self.augment and sample.x is not None and not isinstance(self.factors, Observed)
+        return sample.controls if screens else None
 
     def source_and_series(
         self, sample: Sample, screen: bool = True
@@ -108,8 +108,8 @@ class AbstractEstimator(eqx.Module):
             assert x is not None
             return source, x
         most = periods // DATES_PER_SLOPE_FACTOR
-        if screen and self.screens(sample):
-            x = without_shared_controls(x, sample.controls)
+        if screen and x is not None and (controls := self.screened(sample)) is not None:
+            x = without_shared_controls(x, controls)
         elif x is None and isinstance(source, PCA):
             x = moving_series(sample)
             most = min(most, x.shape[1] // SERIES_PER_FACTOR)

@@ -81,8 +81,8 @@ def find_factors(sample: Sample, estimator: AbstractEstimator, plan: Plan) -> Ex
     """Step 1."""
     source, x = estimator.source_and_series(sample, screen=not plan.own_controls)
     (factors, trusted), extras = plan.eigensolver(source, x, plan), None
-    if plan.own_controls and estimator.screens(sample):
-        trusted &= controls_differ(sample.controls)
+    if plan.own_controls and (controls := estimator.screened(sample)) is not None:
+        trusted &= controls_differ(controls)
     if takes_dose_factors(estimator.augment):
         series = moving_series(sample)
         extras = dose_factors(estimator.augment, series, plan.complete, plan.quick)

@@ -43,7 +43,7 @@ class Workshop:
         """Trace the next design, which finds its faults. Compile it if all of it is `needed`."""
         self.grid.append(contest := Contest(label, design, self.request))
         if needed and len(self.grid) == 1:
-            # The design has its turn in Python. Each program then compiles while the next is traced.
+            # The design has its turn in Python. A program then compiles while the next is traced.
             drawing = contest.drawing
             job = self._submit(drawing.prepare, self.request.machine.devices[0])
             job.add_done_callback(lambda _: drawing.lowered.set())

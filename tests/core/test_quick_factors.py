@@ -120,3 +120,12 @@ def test_standardised_factors_do_not_depend_on_the_units_of_measure():
     extras = jax.jit(lambda x: extra_factors(x, True, 2).values)
     for unit in (2.0**-70, 2.0**70):  # powers of two round nothing, and their squares do not fit
         np.testing.assert_array_equal(extras(np.float32(unit) * x), extras(x))
+
+
+def test_an_eigenvalue_on_a_point_of_the_bisection_is_never_miscounted():
+    """Over the trace these are binary fractions, so a leading minor is exactly zero."""
+    spectrum = np.r_[64, 32, 16, 8, 4, 2, np.full(32, 1 / 16), np.zeros(SIZE)][: max(SIZE, 38)]
+    run = jax.jit(lambda gram: leading_eigenpairs(gram, COUNT)[0][:COUNT])
+    for seed in range(20):
+        gram = np.diag(np.random.default_rng(seed).permutation(spectrum))
+        np.testing.assert_allclose(run(gram), spectrum[:COUNT], rtol=1e-13)

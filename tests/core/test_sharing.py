@@ -1,4 +1,4 @@
-"""The solver of balanced panels agrees with NumPy's least squares, or says that it may not."""
+"""The solver that shares columns agrees with NumPy's least squares, or says that it may not."""
 
 import jax
 import numpy as np
@@ -9,9 +9,9 @@ import jaxfcf as fcf
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.common import regress_common
 from jaxfcf.core.regression.design import build_design
-from jaxfcf.core.regression.solvers import sharing_columns
+from jaxfcf.core.regression.solvers import sharing_columns, sharing_on_own_dates
 
-UNITS, PERIODS = 5, 23  # a prime, which no run of dates divides
+UNITS, PERIODS = 5, 23
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,42 @@ def test_it_is_right_whenever_it_says_so(extras, common):
     assert not solve(d * f[:, 0], y)[-1]  # the effect is not identified
     if extras and not common:  # the exact solver would drop the extra factor, and keep the control
         assert not solve(np.broadcast_to(h[:, 0], y.shape), y)[-1]
+
+
+@pytest.mark.parametrize("common", [False, True])
+def test_in_a_ragged_panel_each_unit_has_its_own_dates_and_extras(common):
+    rng = np.random.default_rng(2)
+    y, d, c = rng.normal(size=(3, UNITS, PERIODS))
+    f, h = np.c_[np.ones(PERIODS), rng.normal(size=PERIODS)], rng.normal(size=(PERIODS, 3))
+    y[0, :6], y[1, -4:], y[2, 5:9], y[3], y[:, 12] = [np.nan] * 5
+    extras = np.array([1, 3, 2, 3, 0])
+
+    @jax.jit
+    def solve(y, h):
+        sample = fcf.Sample(y, d, None, np.stack([c, np.ones_like(c)], axis=2))
+        design = build_design(sample, f, np.ones(PERIODS, bool), fcf.Polynomial(1), common)
+        found, trusted = sharing_on_own_dates(design.with_extras(h, extras))
+        return found.residuals, found.inflation, found.coef[:, 2], trusted
+
+    residuals, inflation, alpha, trusted = solve(y, h)
+    assert trusted
+    seen, units = ~np.isnan(y), np.eye(UNITS)[:, None, :, None]
+    own = np.stack([c, *(d * factor for factor in f.T)], axis=2)
+    level = np.c_[f, h][None] * (np.arange(5) < 2 + extras[:, None])[:, None]
+    level = (level[:, :, None] * units)[seen].reshape(seen.sum(), -1)
+    slopes = (own if common else own[:, :, None] * units)[seen].reshape(seen.sum(), -1)
+    w = np.c_[slopes, level]
+    coef = np.linalg.lstsq(w, y[seen])[0]
+    assert_allclose(residuals[seen], y[seen] - w @ coef, atol=1e-9)
+    wanted = np.broadcast_to(coef[: slopes.shape[1] : 3], UNITS)
+    assert_allclose(alpha[seen.any(axis=1)], wanted[seen.any(axis=1)], atol=1e-9)
+    hat = level if common else w
+    assert_allclose(inflation[seen], 1 / (1 - np.diag(hat @ np.linalg.pinv(hat))), rtol=1e-8)
+
+    short, lost = y.copy(), h.copy()
+    short[4, 6:], lost[6:, 0] = np.nan, 0  # the first unit sees nothing of that extra factor
+    assert not solve(short, h)[-1]
+    assert not solve(y, lost)[-1]
 
 
 def test_effects_of_the_dates_are_those_of_the_exact_solver():

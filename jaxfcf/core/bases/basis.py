@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfcf.core.numerics.guarded import extremes
+
 Coefficients = Float[Array, "units terms_and_constant width"]
 
 
@@ -47,14 +49,6 @@ class AbstractBasis(eqx.Module):
         self, dose: Float[Array, "units periods"], observed: Bool[Array, "units periods"]
     ) -> AbstractPlacedBasis:
         """Fix the basis at these doses. Cells that are not observed repeat an observed dose."""
-
-
-def extremes(
-    dose: Float[Array, "units periods"], observed: Bool[Array, "#units periods"]
-) -> tuple[Float[Array, " units"], Float[Array, " units"]]:
-    """Each unit's least and largest observed dose. No gradient flows through them."""
-    dose = jax.lax.stop_gradient(dose)
-    return jnp.where(observed, dose, jnp.inf).min(1), jnp.where(observed, dose, -jnp.inf).max(1)
 
 
 def dose_range(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.bases.basis import extremes
 from jaxfcf.core.factors import tridiagonal
 from jaxfcf.core.factors.eigen import Gram, descending_eigenpairs, leading_eigenvectors
 from jaxfcf.core.factors.em import Common, Mask, Panel, decompose_by_em, fill_by_em
@@ -21,7 +20,7 @@ from jaxfcf.core.factors.source import (
     alternate_halves,
     with_constant,
 )
-from jaxfcf.core.numerics.guarded import divide, root
+from jaxfcf.core.numerics.guarded import divide, extremes, root
 from jaxfcf.core.numerics.linalg import column_lengths, orthonormalise, stored
 from jaxfcf.core.validation import require_count
 from jaxfcf.errors import InputError
@@ -122,10 +121,8 @@ def principal_components(
 
 def _varying(x: Panel, seen: Mask) -> tuple[Panel, Bool[Array, " series"]]:
     """x over each series' range, so that no square overflows, and which vary beyond rounding."""
-    fixed = jax.lax.stop_gradient(x)
-    span = jnp.where(seen, fixed, -jnp.inf).max(axis=0) - jnp.where(seen, fixed, jnp.inf).min(
-        axis=0
-    )
+    low, high = extremes(x.T, seen.T)
+    span = high - low
     x = jnp.where(seen, x, 0) / jnp.where(span > 0, span, 1)[None]
     fixed, count = jax.lax.stop_gradient(x), jnp.maximum(seen.sum(axis=0, dtype=x.dtype), 1)
     mean = fixed.sum(axis=0) / count

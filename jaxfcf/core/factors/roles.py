@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.bases.basis import extremes
 from jaxfcf.core.factors.pca import PCA, principal_components, quickened, standardised
 from jaxfcf.core.factors.rank import AbstractRankRule, Spectrum
 from jaxfcf.core.factors.source import AbstractFactorSource, Factors, with_constant
 from jaxfcf.core.numerics import loops
+from jaxfcf.core.numerics.guarded import extremes
 from jaxfcf.core.numerics.linalg import redundancy_tolerance
 from jaxfcf.core.sample import Sample
 

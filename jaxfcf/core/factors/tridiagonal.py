@@ -113,7 +113,7 @@ def _reflected(
     reflectors: Float[Array, "size size"],
     scales: Float[Array, " size-1"],
 ) -> Float[Array, "count size"]:
-    """Each row times Q′, where Q = Π_k (I − τ_k v_k v_k′), and row k of `reflectors` ends in v_k."""
+    """Each row times Q′, for Q = Π_k (I − τ_k v_k v_k′). Row k of `reflectors` ends in v_k."""
     row, column = np.indices((len(scales), len(reflectors)))
     vectors = jnp.where(column > row + 1, reflectors[:-1], (column == row + 1).astype(rows.dtype))
 

@@ -1,7 +1,8 @@
-"""Division and roots whose values and gradients stay finite at zero."""
+"""Division, roots and extremes, guarded against zeros and cells that are not observed."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Float[Array, "..."]:
@@ -14,3 +15,11 @@ def root(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with a finite gradient at zero. NaN stays NaN."""
     zero = square <= 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def extremes(
+    values: Float[Array, "rows cells"], observed: Bool[Array, "#rows cells"]
+) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Each row's least and largest observed value. No gradient flows through them."""
+    values = jax.lax.stop_gradient(values)
+    return jnp.where(observed, values, jnp.inf).min(1), jnp.where(observed, values, -jnp.inf).max(1)

@@ -106,7 +106,7 @@ def column_sums(matrix: Float[Array, "*batch rows columns"]) -> Float[Array, "*b
 def combination(
     weights: Float[Array, "*#batch count"], rows: Float[Array, "*#batch count length"]
 ) -> Float[Array, "*batch length"]:
-    """Σ_k weights_k rows_k. A CPU vectorises a sum that is written out, and neither `sum` nor `@`."""
+    """Σ_k weights_k rows_k. A CPU vectorises a sum that is written out, and not `sum` or `@`."""
     if not 0 < (count := weights.shape[-1]) <= MOST_UNROLLED:
         return jnp.sum(weights[..., None] * rows, axis=-2)
     parts = (weights[..., k, None] * rows[..., k, :] for k in range(count))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range, extremes
-from jaxfcf.core.numerics.guarded import root
+from jaxfcf.core.bases.basis import AbstractBasis, AbstractPlacedBasis, dose_range
+from jaxfcf.core.numerics.guarded import extremes, root
 from jaxfcf.core.numerics.records import Record
 from jaxfcf.core.regression.absorbed import Key
 from jaxfcf.core.regression.least_squares import first_failure

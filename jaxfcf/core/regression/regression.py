@@ -1,7 +1,7 @@
 """The regressions of all units, in the form that inference reads."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +87,8 @@ class Regression(Record):
         def masked(leaf: Array) -> Array:
             return jnp.where(usable.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, 0)
 
-        kept: dict[str, Any] = {"rows": self.rows, "absorbed": self.absorbed, "status": status}
-        found = jax.tree.map(masked, dataclasses.replace(self, **dict.fromkeys(kept)))
-        return dataclasses.replace(found, **kept)  # type: ignore[no-any-return]
+        found = jax.tree.map(masked, dataclasses.replace(self, absorbed=None))
+        return dataclasses.replace(found, rows=self.rows, absorbed=self.absorbed, status=status)  # type: ignore[no-any-return]
 
     def corner(self, size: int) -> Float[Array, "units _rows last"]:
         """The whitening of so many last columns. It is triangular, so they are in no other row."""
