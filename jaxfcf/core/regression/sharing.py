@@ -128,6 +128,7 @@ def _regression(
     moved = coefficients(-whitened(netted.loadings), whitening)
     series, status = jax.lax.optimization_barrier(whitened(netted.net)), jnp.zeros(units, jnp.int32)
     residuals = residual(netted.net) if netted.raw is None else design.outcome - vectors.dot(coef)
+    residuals = jax.lax.optimization_barrier(residuals)
     rows = jnp.broadcast_to(netted.whitening, (units, *own.whitening.shape[1:]))
     if not design.common:
         leverage = netted.leverage + sum(series[:, k] ** 2 for k in range(len(places)))
