@@ -89,7 +89,7 @@ class Machine:
     def workers(self) -> int:
         """The threads that hand out work. A GPU has two, so that it runs while one fetches.
 
-        Two cores have three, since a thread often waits for XLA's own, which have no core free.
+        Two cores have three, since with two they stand idle for a sixth of the time.
         """
         if not self._on_cpu:
             return 2 * len(self.devices)

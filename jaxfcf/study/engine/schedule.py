@@ -37,7 +37,7 @@ def progress_bar(total: int, done: int, unit: str, wanted: bool) -> tqdm:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
-    """Each core has a batch of its own."""
+    """Each core is busy with a batch."""
     return threadpool_limits(limits=1, user_api="blas")
 
 
