@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfcf.runtime.operations import UnknownParameter, bound
+from jaxfcf.runtime.operations import bound
 
 _MOST_READ = 2**20  # entries; a panel that large takes longer to fit than to compile
 _MOST_WRITTEN = 2**12  # entries of a constant in a program, unless they are all alike
@@ -24,7 +24,9 @@ def folded(step: Any, operands: list[np.ndarray]) -> list[np.ndarray] | None:
             found = bound(name, step.params)(*operands)
             found = found if step.primitive.multiple_results else [found]
             results = [np.asarray(a, kind.dtype) for a, kind in zip(found, kinds, strict=True)]
-    except (NotImplementedError, UnknownParameter):
+    except Exception:  # the program computes the same
+        return None
+    if [each.shape for each in results] != [kind.shape for kind in kinds]:
         return None
     small = all(each.size <= _MOST_WRITTEN or is_uniform(each) for each in results)
     return results if small else None

@@ -141,8 +141,8 @@ def test_a_sigterm_whose_exception_is_lost_still_stops_the_study(tmp_path, monke
     monkeypatch.setattr(Checkpoint, "add", swallowing)
     monkeypatch.setattr(cluster, "terminate", sys.exit)
     with pytest.raises(SystemExit):
-        run_tiny(replications=80, batch_size=8, checkpoint=path)
-    assert fcf.load_study(path).summary().replications[0] == 8
+        run_tiny(replications=80, batch_size=1, checkpoint=path)
+    assert fcf.load_study(path).summary().replications[0] == 1
 
 
 def test_the_cache_starts_after_earlier_compilations(tmp_path, start_python):

@@ -10,6 +10,7 @@ import pytest
 import jaxfcf as fcf
 from jaxfcf.core.factors.lanczos import ritz_pairs
 from jaxfcf.core.factors.pca import quickened
+from jaxfcf.core.factors.tridiagonal import bisected_eigenpairs
 from jaxfcf.core.numerics import loops
 from jaxfcf.runtime.repeats import without_repeats
 from jaxfcf.runtime.snapshots import snapshot
@@ -48,21 +49,24 @@ def test_folding_keeps_signed_zeros_nan_rounding_and_draws():
         np.testing.assert_array_equal(found, wanted, strict=True)
 
 
-@pytest.mark.parametrize("size", [40, 128])  # the second is the largest that is made one kernel
-def test_small_loops_as_single_kernels(size):
-    def both(gram):
-        sorting = loops.scan(lambda row, other: (jnp.sort(row + other), None), gram[0], gram[:3])
-        return ritz_pairs(gram, 14, 1)[0][0], sorting[0]
+@pytest.mark.parametrize(("size", "count"), [(26, 1), (31, 2), (128, 9)])
+def test_small_loops_as_single_kernels(size, count):
+    def loops_of(gram):
+        # In one kernel, this loop's unread operand would abort the process.
+        users = jax.lax.scan(lambda row, other: (row + other, None), gram[0], gram[:0])[0]
+        (values, _), _ = bisected_eigenpairs(gram, count)
+        batched = jax.vmap(lambda each: ritz_pairs(each, 14, 1)[0][0])(gram[None])[0]
+        return ritz_pairs(gram, 14, 1)[0][0], values[:count], batched, users
 
     spectrum = np.r_[30, np.linspace(1, 0.1, size - 1)]
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
-    gram, cpu = basis * spectrum @ basis.T, jax.devices("cpu")[0]
-    program = Answering(snapshot(both, gram), Machine.of("cpu", None), 1)
-    largest, row = program(cpu, np.arange(1), gram[None])
-    np.testing.assert_allclose(largest, 30, rtol=1e-12)
-    np.testing.assert_allclose(row[0], np.sort(np.sort(np.sort(2 * gram[0]) + gram[1]) + gram[2]))
+    gram = basis * spectrum @ basis.T
+    program = Answering(snapshot(loops_of, gram), Machine.of("cpu", None), 1, optional=True)
+    found = program(jax.devices("cpu")[0], np.arange(1), gram[None])
+    for got, wanted in zip(found, (30, spectrum[:count], 30, gram[0]), strict=True):
+        np.testing.assert_allclose(got[0], wanted, atol=1e-12)
     whole = functools.partial(without_repeats, program.function, one_core=True)
-    assert steps_of(whole, gram).count("scan") == (1 if jax.__version__ == "0.10.2" else 2)
+    assert steps_of(whole, gram).count("scan") == (2 if jax.__version__ == "0.10.2" else 5)
 
 
 def test_the_barriers_of_em_leave_small_loops_to_the_compiler():

@@ -70,7 +70,7 @@ def ritz_pairs(
 
     first = jnp.asarray(start / np.linalg.norm(start))
     state = (jnp.zeros((steps, len(gram)), gram.dtype), first, first, jnp.zeros((), gram.dtype))
-    (basis, *_), bands = loops.scan(step, state, jnp.arange(steps))
+    (basis, *_), bands = loops.small_scan(step, state, jnp.arange(steps))
     lower = bands[:, :1] * np.eye(steps, dtype=gram.dtype)
     lower += bands[None, :, 1] * np.eye(steps, k=-1, dtype=gram.dtype)
     values, mixtures = descending_eigenpairs(lower)

@@ -15,7 +15,7 @@ from jaxfcf.core.numerics import loops
 # With each eigenvalue known to 2⁻³⁴ of the trace, two inverse iterations reach rounding error.
 _HALVINGS = 33
 _BRACKET = 2.0 ** -(_HALVINGS + 1)
-_ROWS_AT_ONCE = 5  # with more, XLA no longer makes one kernel of the loop
+_ROWS_AT_ONCE = 5  # few enough that a minor does not underflow
 
 
 def applies(size: int, count: int, dtype: jnp.dtype) -> bool:
@@ -93,7 +93,7 @@ def _bisection(
         return (middle + jnp.where(surplus > 0, step, -step) + 0 * ratio, step / 2), None
 
     start = (jnp.full(count, 0.5, diagonal.dtype), jnp.asarray(0.25, diagonal.dtype))
-    return loops.scan(halve, start, length=_HALVINGS)[0][0]
+    return loops.small_scan(halve, start, length=_HALVINGS)[0][0]
 
 
 def _inverse_iteration(
@@ -120,4 +120,4 @@ def _reflected(
     def reflect(rows: Array, vector: Array) -> tuple[Array, None]:
         return rows - (rows @ vector)[:, None] * vector[None], None
 
-    return loops.scan(reflect, rows, jnp.sqrt(scales)[:, None] * vectors, reverse=True)[0]
+    return loops.small_scan(reflect, rows, jnp.sqrt(scales)[:, None] * vectors, reverse=True)[0]

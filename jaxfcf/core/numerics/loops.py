@@ -45,6 +45,16 @@ def scan(
     return jax.lax.scan(step, _settled(start, trial), rows, **options)
 
 
+def small_scan(*arguments: Any, **options: Any) -> tuple[Any, Any]:
+    """A `scan` that a study may make one kernel of (`runtime/small_loops.py`).
+
+    It must be plain arithmetic, with no barrier, on a matrix of several rows. Of a loop on a
+    single number XLA can drop an operand, and then aborts the process.
+    """
+    with jax.named_scope("jaxfcf_small_scan"):
+        return scan(*arguments, **options)
+
+
 def while_loop(
     goes_on: Callable[[State], Any], step: Callable[[State], State], start: State
 ) -> State:
