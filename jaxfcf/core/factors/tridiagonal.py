@@ -90,6 +90,7 @@ def _bisection(
 
         start = (jnp.ones_like(middle), -jnp.arange(count, dtype=middle.dtype))
         (ratio, surplus), _ = loops.scan(eliminate, start, entries.reshape(-1, _ROWS_AT_ONCE, 2))  # type: ignore[assignment]
+        # 0 × ratio passes on a NaN, so that a count which it spoiled fails the proof.
         return (middle + jnp.where(surplus > 0, step, -step) + 0 * ratio, step / 2), None
 
     start = (jnp.full(count, 0.5, diagonal.dtype), jnp.asarray(0.25, diagonal.dtype))

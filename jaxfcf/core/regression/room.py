@@ -44,10 +44,8 @@ def little_left(design: Design, regression: Regression) -> Bool[Array, " #units"
         return divide(jnp.sum(weights * cells, 1, keepdims=True), weights.sum(1, keepdims=True))
 
     # The first term's columns come before the others, so their rows give the linear fit's error.
-    corner, rank = (
-        regression.corner(vectors.size - vectors.exogenous_count),
-        vectors.factors.shape[1],
-    )
+    corner = regression.corner(vectors.size - vectors.exogenous_count)
+    rank = vectors.factors.shape[1]
     factors = divide(weights @ vectors.factors, weights.sum(axis=1, keepdims=True))
     noise = jnp.sum(jnp.sum(corner[:, :rank, :rank] * factors[:, None], 2) ** 2, 1)
     term, pairs = vectors.terms[0], design.scale[:, 1:] * design.scale[:, :-1]
